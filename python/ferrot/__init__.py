@@ -1,29 +1,35 @@
-"""Unbalanced optimal transport on any GPU, or on SIMD CPUs, under POT's names.
+"""Unbalanced optimal transport on any GPU, or on SIMD CPUs. Functions and arguments are named as in POT.
 
     >>> import ferrot
     >>> result = ferrot.solve_sample([[0.0], [1.0]], [[0.1], [1.1], [9.0]], reg=1e-3, unbalanced=0.1)
     >>> result.status, bool(result.marginal_b[2] < 1e-12)
     ('converged', True)
 
-Every function takes these options by keyword:
+Every function that runs a solver takes these options by keyword:
 
-    tol        the residual to reach: the marginals' relative error, 1e-3 by default; the value is certified to
-               ten times that
-    max_iter   the most iterations
-    method     "auto", "plain" or "translation-invariant", for Sinkhorn's solves
-    backend    "auto" (a hardware GPU, or else the CPU), "gpu", "cpu" or "reference"
-    precision  None for f32 and then f64 where that stops, "f32" alone, or "f64" on the CPU
+    tol        the residual at which to stop, which is the relative error of the marginals (default 1e-3); the
+               value is certified to a relative error of ten times `tol`
+    max_iter   the iteration limit (default 10,000, or 2,000 outer iterations for Gromov-Wasserstein)
+    method     the variant of Sinkhorn's algorithm: "auto" (accelerated), "plain" or "translation-invariant"
+    backend    "auto" (a hardware GPU, or else the CPU), "gpu", "cpu" or "reference" (slow, simple code for checks)
+    precision  None starts in f32 and switches to f64 if rounding stalls the solve; "f32" never switches; "f64"
+               runs on the CPU
     memory_budget
-               the most bytes to spend on storing kernels (2**30); what does not fit is computed on each pass
+               the limit in bytes on cached kernel entries (default 2**30); the rest are recomputed on each pass
     verbose    True shows a progress bar on standard error
-    callback   a function that gets each `Progress`; a true answer stops the solve, with the status "cancelled"
+    callback   a function that is called with each `Progress`; if it returns a true value, the solve stops with the
+               status "cancelled"
 
-Every result has `work`, which counts what it cost, and `explain()`, which says what ran and where the time went.
+POT's `n_threads`, `grad`, `symmetric` and `batch_size` are accepted and ignored.
 
-`ferrot.pot`, `ferrot.geomloss`, `ferrot.torch` and `ferrot.anndata` serve those libraries' users.
+Every result has `work`, which counts the computation done, and `explain()`, which says what ran and where the time
+went.
 
-Bad input raises ValueError, and a solve that does not converge warns with ConvergenceWarning. An option that
-has no effect warns too, and so does a plan that has lost nearly all its mass.
+`ferrot.pot` and `ferrot.geomloss` are drop-in replacements for POT and GeomLoss. `ferrot.torch` has differentiable
+functions for PyTorch, and `ferrot.anndata` works on single-cell data.
+
+Bad input raises ValueError, and a solve that does not converge warns with ConvergenceWarning. An option that has no
+effect warns too, and so does a plan that has lost nearly all its mass.
 """
 
 from importlib.metadata import version

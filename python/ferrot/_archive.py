@@ -1,7 +1,7 @@
 """The format of saved and pickled results: a zip of `manifest.json` and of the `.npy` arrays that it names.
 
-It holds no code, so opening one runs none. Version 1 is the first release's pickle, which `OTResult` reads itself.
-Version 2 has no `work`.
+An archive holds no code, so opening one runs none. Format version 2 lacks a result's `work`. Version 1 is not a zip but
+a plain pickle, which `OTResult.__setstate__` reads.
 """
 
 import dataclasses
@@ -25,16 +25,20 @@ from ._streamed import Source, Streamed
 from ._work import PhaseSeconds, Work
 
 FORMAT_VERSION = 3
-# Deflating gains little on measured numbers, and takes about a second for this many bytes.
-MOST_DEFLATED_BYTES = 2**25
-# The names of these classes and of their fields are part of the format.
+# Larger arrays are stored uncompressed, because deflate gains little on floating-point data and takes about a second
+# for this many bytes.
+MAX_DEFLATED_BYTES = 2**25
+# The classes that an archive can hold, by name. Their names and those of their fields are part of the file format.
 RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Stored, Scaled, Product, Streamed, Work, PhaseSeconds)}
 
 Record = TypeVar("Record", bound=type)
 
 
 def storable(kind: Record) -> Record:
-    """Adds a class to the format. It is a dataclass, or its `_stored_fields()` gives its constructor's arguments."""
+    """A class decorator that lets instances be written to and read from archives.
+
+    The class must be a dataclass, or have a `_stored_fields()` method that returns its constructor's arguments.
+    """
     RECORDS[kind.__name__] = kind
     return kind
 
@@ -45,8 +49,11 @@ def _fields(record: Any) -> dict[str, Any]:
     return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
-class Writer:
-    """Turns values into JSON, in which an object with the key "is" stands for something else."""
+class ArchiveWriter:
+    """Encodes values as JSON for an archive's manifest, and writes their arrays to the zip as `.npy` files.
+
+    A value that JSON has no type for becomes an object whose key "is" names its type.
+    """
 
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self.archive = archive
@@ -77,7 +84,11 @@ class Writer:
         return _labels.encode(value)
 
     def array(self, values: NDArray[Any]) -> dict[str, Any]:
-        """Equal arrays are written once, and each in the narrowest type that loses nothing."""
+        """Writes an array to the zip, and returns the manifest entry that refers to it.
+
+        Files are named by a hash of their content, so equal arrays are written once. float64 and int64 are stored in 32
+        bits where that is lossless. An array of Python objects goes in the manifest itself.
+        """
         if values.dtype == object:
             return {"is": "objects", "items": self.encode(values.tolist())}
         narrowed = values
@@ -90,7 +101,7 @@ class Writer:
         digest.update(narrowed.reshape(-1).view(np.uint8).data)
         if (name := f"{digest.hexdigest()[:32]}.npy") not in self.written:
             self.written.add(name)
-            is_small = narrowed.nbytes <= MOST_DEFLATED_BYTES
+            is_small = narrowed.nbytes <= MAX_DEFLATED_BYTES
             self.archive.compression = zipfile.ZIP_DEFLATED if is_small else zipfile.ZIP_STORED
             with self.archive.open(name, "w", force_zip64=not is_small) as file:
                 np.save(file, narrowed, allow_pickle=False)
@@ -98,6 +109,7 @@ class Writer:
 
 
 def _decode(archive: zipfile.ZipFile, value: Any) -> Any:
+    """Rebuilds the value that `ArchiveWriter.encode` turned into the JSON `value`. Lists come back as tuples."""
     if isinstance(value, list):
         return tuple(_decode(archive, item) for item in value)
     if not isinstance(value, dict):
@@ -123,11 +135,16 @@ def _decode(archive: zipfile.ZipFile, value: Any) -> Any:
 
 def _write(file: IO[bytes], value: Any) -> None:
     with zipfile.ZipFile(file, "w", compresslevel=1) as archive:
-        manifest = {"format": "ferrot", "format_version": FORMAT_VERSION, "content": Writer(archive).encode(value)}
+        manifest = {
+            "format": "ferrot",
+            "format_version": FORMAT_VERSION,
+            "content": ArchiveWriter(archive).encode(value),
+        }
         archive.writestr("manifest.json", json.dumps(manifest), zipfile.ZIP_DEFLATED)
 
 
 def _read(file: IO[bytes], name: str) -> Any:
+    """Returns the value in an archive. Raises ValueError, naming the file `name`, if it is damaged or too new."""
     try:
         with zipfile.ZipFile(file) as archive:
             manifest = json.loads(archive.read("manifest.json"))
@@ -143,36 +160,60 @@ def _read(file: IO[bytes], name: str) -> Any:
         TypeError,
         ValueError,
     ) as error:
-        raise ValueError(f"{name}: is no result that ferrot saved, or is damaged ({error})") from None
+        raise ValueError(
+            f"{name}: is no result that ferrot saved, or is damaged ({error}); "
+            "give a file that a result's save method wrote"
+        ) from None
     raise ValueError(f"{name}: has format version {version}, and this ferrot reads up to {FORMAT_VERSION}; upgrade it")
 
 
 def to_bytes(value: Any) -> bytes:
+    """Returns the bytes of an archive that holds `value`."""
     file = io.BytesIO()
     _write(file, value)
     return file.getvalue()
 
 
 def from_bytes(data: bytes) -> Any:
-    """Pickles name this function, so it keeps its name and its module."""
+    """Returns the value in the archive `data`. Pickles refer to this function, so its name and module must stay."""
     return _read(io.BytesIO(data), "the stored result")
 
 
 def save(value: Any, path: str | os.PathLike[str]) -> None:
-    """A failure leaves what was at the path."""
+    """Writes `value` to an archive at `path`, atomically: a failure leaves any existing file unchanged."""
     target = Path(path).resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    temporary = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
-        with draft.open("xb") as file:
+        with temporary.open("xb") as file:
             _write(file, value)
-        draft.replace(target)
+        temporary.replace(target)
     except OSError as error:
         raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Opens what a result's `save` wrote, in this release or an earlier one. It runs no code from the file."""
+    """Loads a result from a file that its `save` method wrote, in this release or an earlier one.
+
+    Unlike unpickling, loading runs no code from the file.
+
+    Args:
+        path: The file to read.
+
+    Returns:
+        The `OTResult`, `BatchResult`, `LossResult` or `BarycenterResult` that was saved.
+
+    Raises:
+        ValueError: The file is damaged, is not a saved result, or has a newer format.
+
+    >>> import ferrot, pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "result.ferrot")
+    ...     ferrot.solve([[0.0, 1.0], [1.0, 0.0]], reg=0).save(path)
+    ...     result = ferrot.load(path)
+    >>> result.plan.round(3).tolist()
+    [[0.5, 0.0], [0.0, 0.5]]
+    """
     with open(path, "rb") as file:
         return _read(file, os.fspath(path))

@@ -1,4 +1,4 @@
-"""What `read` finds in a file."""
+"""`Dataset`, the contents of a file as `read` returns them."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,23 +9,25 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Points, a mesh, a grid or a matrix. The solvers take it in place of an array, with its weights and its names.
+    """The points, mesh, grid or matrix that `read` found in a file, with its weights and names.
 
-    As an array it is `points`, or for a grid its weights in its shape.
+    The solvers accept a dataset in place of an array, and then use its weights and match its names.
+    `np.asarray(dataset)` gives `points`, or for a grid the image of its weights.
 
     Attributes:
-        points: A point per row. For a grid, its cells in row-major order. For a matrix, the matrix.
-        weights: One for each row: those in the file, or else 1/n.
-        labels, columns: The names of the rows and of the columns, if the file has them.
-        faces: A mesh's triangles, as rows of `points`.
-        shape: That of the array.
-        spacing: The distance between a grid's cells along each axis. None for anything else.
-        placement: A volume's place in its scanner's frame, which its `points` are in: the first cell, and then the
-            direction of each axis. None where the file states none. Between volumes that are placed alike, positions
-            in a result are along those axes, from that cell.
-        unit: "mm" for a grid whose file states its size. Any other grid's longest side runs from 0 to 1.
+        points: A point per row. For a grid, the positions of its cells in row-major order. For a matrix, the matrix.
+        weights: A weight for each row of `points`, from the file or else 1/n each.
+        labels, columns: The names of the rows and of the columns, or None if the file has none.
+        faces: A mesh's triangles, each as three row indices into `points`. None if there is no mesh.
+        shape: The shape of `np.asarray(dataset)`.
+        spacing: The distance between a grid's cells along each axis. None for anything but a grid.
+        placement: A volume's position in its scanner's coordinates, which `points` are in: the position of the first
+            cell, and then the direction of each axis. None if the file states none. Between volumes with the same
+            placement, positions in a result are measured along those axes from that cell.
+        unit: "mm" for a grid whose file states its cell size, or else None. A grid without a unit is scaled so that its
+            longest side runs from 0 to 1.
         format: The name of the file's format.
-        notes: What was left out of the file, or reordered.
+        notes: The reader's remarks on what it left out of the file or reordered.
     """
 
     points: NDArray[np.float64] = field(repr=False)
@@ -46,4 +48,5 @@ class Dataset:
 
 
 def is_grid(values: Any) -> bool:
+    """Returns whether `values` is a `Dataset` that holds an image or a volume."""
     return isinstance(values, Dataset) and values.spacing is not None

@@ -1,4 +1,4 @@
-"""Gradient flows."""
+"""`Flow`, the gradient descent of weighted particles on a transport loss."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from . import _align, _inputs, _native, _solver
 from ._gromov import spaces
 from ._inputs import Array, Unbalanced
-from ._losses import reported
+from ._losses import loss_result
 from ._results import LossResult
 from ._solver import Callback, Options
 from ._transport import of_points
@@ -15,13 +15,28 @@ from ._work import Work
 
 
 class Flow:
-    """Particles that start as X_a, and move and change their masses down a loss to X_b.
+    """A gradient flow: particles that start at X_a, and move and change their masses to lower a loss to X_b.
+
+    Call `step` repeatedly, and read the particles from `points` and `masses`.
 
     Args:
-        loss: "divergence", "transport", a kernel of `mmd`, "gw" or "gw-divergence".
-        position_rate: 0.3 by default. Under "sqeuclidean", 0.5 takes each particle to its match.
-        mass_rate: 0.3 by default, or 0 where the total mass is fixed.
-        metric, reg, unbalanced, unbalanced_type, and from tol on: As in the loss's own function.
+        X_a, a: The particles' initial positions, one per row, and their masses. The default masses are 1/n each.
+        X_b, b: The points and the weights of the target, which stays fixed.
+        loss: "divergence" (`sinkhorn_divergence`), "transport" (the value of `solve_sample`), a kernel of `mmd` such as
+            "energy", or "gw" or "gw-divergence" (`gromov_loss` without or with debiasing).
+        metric, reg, unbalanced, unbalanced_type: See the function that computes the chosen loss.
+        position_rate: The step size for positions, 0.3 by default. A particle moves by this times its gradient per unit
+            of mass, so under "sqeuclidean" 0.5 takes it all the way to its match.
+        mass_rate: The step size for masses, whose updates are multiplicative. The default is 0.3, or 0 if the loss
+            needs a fixed total mass.
+        tol: See `help(ferrot)` for this option and those after it.
+
+    >>> import ferrot
+    >>> flow = ferrot.Flow([[0.0], [1.0]], [[2.0], [3.0]], reg=0.01)
+    >>> for _ in range(10):
+    ...     loss = flow.step()
+    >>> flow.points.round(2).tolist(), loss.value < 1e-3
+    ([[2.0], [3.0]], True)
     """
 
     def __init__(
@@ -61,39 +76,48 @@ class Flow:
             self._flow = _native.Flow(self._solver, (gromov, loss == "gw-divergence"), rates)
             return
         if loss not in ("divergence", "transport") and (metric, reg, unbalanced) != ("sqeuclidean", None, None):
-            _inputs.warn(f"metric, reg and unbalanced have no effect under the kernel {loss!r}")
+            _inputs.warn(f"metric, reg and unbalanced have no effect under the kernel {loss!r}; leave them out")
         unbalanced = _align.strengths(unbalanced, (_align.point_labels(X_a, a), _align.point_labels(X_b, b)))
         self._solver, penalties = _solver.solver(options), _inputs.penalties(unbalanced, unbalanced_type)
         problem, _ = _inputs.penalised(of_points(X_a, X_b, a, b, metric), reg, penalties, None)
         self._flow = _native.Flow(self._solver, (problem, loss), rates)
 
     def step(self) -> LossResult:
-        """Takes a step, halved until it lowers the loss, and returns the new loss. If none does, the particles stay."""
+        """Takes one gradient step, and returns the loss after it.
+
+        The step size is halved until the loss falls. If no step size lowers the loss, the particles do not move.
+        """
         return self._evaluate(True)
 
     @property
     def loss(self) -> LossResult:
-        """The loss at the particles now."""
+        """The loss between the current particles and the target."""
         return self._evaluate(False)
 
     @property
     def points(self) -> Array:
+        """The particles' current positions, one per row."""
         return self._flow.measure.points
 
     @property
     def masses(self) -> Array:
+        """The particles' current masses."""
         return self._flow.measure.weights
 
     @property
     def step_share(self) -> float:
-        """The share of the rates that the last step took."""
+        """The fraction of `position_rate` and `mass_rate` that the last step used. It is below 1 after backtracking."""
         return self._flow.step_share
 
     @property
     def work(self) -> Work:
-        """What every evaluation so far has cost, those of rejected steps included."""
+        """The total work of all evaluations of the loss so far, including those of rejected steps."""
         return Work._of(self._flow.work)
 
-    def _evaluate(self, steps: bool) -> LossResult:
-        result = reported(self._flow.evaluate(steps), self._solver)
+    def _evaluate(self, step_first: bool) -> LossResult:
+        """Returns the current loss, after taking a step if `step_first`.
+
+        For Gromov-Wasserstein, the result's `reg` is converted to POT's convention, which is twice epsilon.
+        """
+        result = loss_result(self._flow.evaluate(step_first), self._solver)
         return replace(result, reg=2 * result.reg) if self._is_gromov and result.reg else result

@@ -1,4 +1,8 @@
-"""Gromov-Wasserstein. POT's `reg` and `unbalanced` are twice the library's epsilon and rho."""
+"""The public functions for Gromov-Wasserstein, which matches two spaces by the distances within each.
+
+`reg` and `unbalanced` follow POT's convention, so they are twice the Rust library's epsilon and rho. This module halves
+them on the way in, and doubles `reg` in results.
+"""
 
 import math
 from dataclasses import replace
@@ -11,7 +15,7 @@ from . import _align, _inputs, _labels, _native, _solver
 from ._inputs import Array, Unbalanced
 from ._results import Ending, LossResult, OTResult, warn_of_lost_mass
 from ._solver import Callback, Options
-from ._transport import entropy_less_kl, wants_entropy
+from ._transport import entropy_minus_kl, wants_entropy
 from ._work import Work, with_work
 
 
@@ -41,20 +45,40 @@ def solve_gromov(
     callback: Callback | None = None,
     **pot_hints: object,
 ) -> OTResult:
-    """Finds a stationary plan of sum |Ca[i, k] - Cb[j, l]|^exponent plan[i, j] plan[k, l], with entropy.
+    """Solves Gromov-Wasserstein between two spaces, each given by its matrix of distances.
+
+    The objective is the distortion below, plus the entropic term and the marginal penalties. It is not convex, so the
+    plan is a stationary point that depends on `plan_init`.
+
+        sum over i, j, k, l of |Ca[i, k] - Cb[j, l]|^exponent plan[i, j] plan[k, l]
 
     Args:
-        Ca, Cb: The distances within each space. They may be asymmetric.
-        M: Feature costs to fuse in. The distortion then has the share `alpha`, and <M, plan> the rest.
-        features: In place of M, a pair of tables with a row per point, whose squared distances are the costs.
-        a, b: Weights, used as given. By default 1/n each.
-        reg: The entropic strength, by default 2% of the product plan's cost. At 0 the solve is by conditional
-            gradient, and the problem must be balanced, partial or semi-relaxed.
-        reg_type: "KL", or for a balanced problem "entropy", which changes only a constant in the value.
-        unbalanced: As in `solve`, with `unbalanced_type` "KL", "berg", "partial" or "semirelaxed".
-        plan_init: "auto" for the best of three starts, "product" as in POT, "lower-bound", or a plan.
-        loss: "KL" compares the entries x of Ca and y of Cb by x log(x / y) - x + y.
-        method: "plain" is the paper's Algorithm 2. `help(ferrot)` has the other options, from `tol` on.
+        Ca, Cb: The square matrices of distances within each space. They may be asymmetric.
+        M: The costs between the two sides' features, for fused Gromov-Wasserstein.
+        a, b: The weights of the points. They are not normalised. The default is 1/n each.
+        features: In place of `M`, a pair of tables with a row per point, whose squared distances are the feature costs.
+        alpha: In a fused problem, the weight of the distortion. <M, plan> has the weight 1 - alpha.
+        reg: The strength of the entropic regularisation. The default is 2% of the product plan's cost. At 0 the solver
+            is conditional gradient (Frank-Wolfe), and the problem must be balanced, partial or semi-relaxed.
+        reg_type: "KL", or for a balanced problem of mass 1 "entropy", which changes only a constant in the value.
+        unbalanced, unbalanced_type: See `solve`. The type must be "KL", "berg", "partial" or "semirelaxed". A number is
+            POT's strength, which is twice the rho in a string such as "kl:0.5".
+        plan_init: The initial plan: "product" for outer(a, b) as in POT, "lower-bound" for the plan that matches the
+            points' histograms of distances, "auto" for the best result from three starts, or a matrix.
+        exponent: The power to which differences of distances are raised.
+        loss: "L2" for the formula above, or "KL" to compare an entry x of Ca and y of Cb by x log(x / y) - x + y.
+        method: "auto", or "plain" for the unaccelerated Algorithm 2 of Séjourné, Peyré and Vialard, "Unbalanced Optimal
+            Transport, from Theory to Numerics".
+        tol: See `help(ferrot)` for this option and the others after it.
+
+    Returns:
+        An `OTResult`, whose `value_quad` is the distortion's part of the value.
+
+    >>> import ferrot
+    >>> Ca = [[0, 1, 3], [1, 0, 2], [3, 2, 0]]
+    >>> Cb = [[0, 2, 3], [2, 0, 1], [3, 1, 0]]  # The same three points, in reverse order.
+    >>> ferrot.solve_gromov(Ca, Cb, reg=0).plan.argmax(axis=1).tolist()
+    [2, 1, 0]
     """
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     _solver.check_pot_hints(pot_hints)
@@ -91,12 +115,26 @@ def solve_gromov_sample(
     callback: Callback | None = None,
     **pot_hints: object,
 ) -> OTResult:
-    """As `solve_gromov`, between clouds of any two dimensions.
+    """Solves Gromov-Wasserstein between two point clouds, which may differ in dimension, or between two graphs.
+
+    The objective is that of `solve_gromov`, with the distances within each space given by `metric`.
 
     Args:
-        metric: "sqeuclidean", "euclidean", "knn:K" for hop counts, or "graph" for shortest paths, where X_a and X_b
-            are square matrices, sparse or not, of the edges' lengths, with 0 for no edge. Past 4,096 points a side,
-            all but the first may be approximated, by the result's `distance_error` and `value_error`.
+        X_a, X_b: The points, one per row. Under "graph", square matrices (dense or sparse) of edge lengths, with 0 for
+            no edge.
+        metric: "sqeuclidean", "euclidean", "knn:K" for hop counts in the graph of K nearest neighbours, or "graph" for
+            shortest paths. Above 4,096 points a side, all but "sqeuclidean" may be approximated, and the result's
+            `distance_error` and `value_error` then estimate the error.
+        M, a, b, features, alpha, reg, reg_type, unbalanced, unbalanced_type, plan_init, exponent: See `solve_gromov`.
+        tol: See `help(ferrot)` for this option and those after it.
+
+    Returns:
+        An `OTResult`, whose `value_quad` is the distortion's part of the value.
+
+    >>> import ferrot
+    >>> on_line, in_plane = [[0.0], [1.0], [3.0]], [[5.0, 3.0], [5.0, 0.0], [5.0, 1.0]]
+    >>> ferrot.solve_gromov_sample(on_line, in_plane, reg=0).plan.argmax(axis=1).tolist()
+    [1, 2, 0]
     """
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     _solver.check_pot_hints(pot_hints)
@@ -128,14 +166,27 @@ def gromov_loss(
     callback: Callback | None = None,
     **pot_hints: object,
 ) -> LossResult:
-    """The `value` of `solve_gromov_sample`, less half of each cloud's against itself if it is `debiased`.
+    """Computes the Gromov-Wasserstein value or divergence between two spaces, and optionally its gradients.
 
     Args:
-        metric: As in `solve_gromov_sample`, or "precomputed" if X_a and X_b are matrices of distances.
-        reg: inf gives the limit of a balanced problem, whose plan is the product of the weights. That takes up to
-            1,024 points a side, and its gradients are in the points alone.
-        gradients: Gives them in the points and the weights of both sides. Under "precomputed", "graph" and "knn:K",
-            `grad_points` are in the distances.
+        X_a, X_b: The points, one per row, or under "precomputed" the matrices of distances.
+        metric: "precomputed", or any metric of `solve_gromov_sample`.
+        reg: See `solve_gromov`. For a balanced problem, inf gives the limit in which the plan is the product of the
+            weights. That limit takes up to 1,024 points a side, and has gradients only with respect to the points.
+        debiased: If False, the loss is the `value` of `solve_gromov_sample`. If True, half of each space's value
+            against itself is subtracted, so that the loss from a space to itself is 0.
+        gradients: If True, the result has `grad_points` and `grad_weights` for both sides. Under "precomputed", "graph"
+            and "knn:K", `grad_points` are with respect to the matrices of distances.
+        a, b, unbalanced, unbalanced_type, plan_init, exponent: See `solve_gromov`.
+        tol: See `help(ferrot)` for this option and those after it.
+
+    Returns:
+        A `LossResult`.
+
+    >>> import ferrot
+    >>> loss = ferrot.gromov_loss([[0.0], [1.0]], [[0.0], [3.0]], metric="euclidean", reg=0)
+    >>> round(loss.value, 3)  # Half of the pairs have their distance changed from 1 to 3.
+    2.0
     """
     _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
@@ -144,7 +195,9 @@ def gromov_loss(
     problem = _native.GromovProblem(*spaces(X_a, X_b, a, b, metric), (exponent, False), None, epsilon, penalties)
     if reg == math.inf:
         if not _inputs.is_balanced(penalties):
-            raise ValueError("unbalanced: a reg of inf is for balanced problems")
+            raise ValueError(
+                "unbalanced: a reg of inf is for balanced problems; leave unbalanced out, or give a finite reg"
+            )
         return _limit(problem, solver, debiased, gradients)
     report = solver.gromov_loss(problem, _start(plan_init, (X_a, X_b)), debiased, gradients)
     rho = report.pop("rho_to_keep_mass")
@@ -154,18 +207,22 @@ def gromov_loss(
 
 
 def _warn(result: Ending, rho_to_keep_mass: float | None) -> None:
-    """Warns if the solve did not converge, or else if its plan has lost nearly all its mass."""
+    """Warns if a Gromov-Wasserstein solve did not converge, and if its plan has lost nearly all its mass.
+
+    The second warning is left out for the status "collapsed", whose own warning covers it.
+    """
     result._warn()
     if result.status != "collapsed":
         warn_of_lost_mass(rho_to_keep_mass, unit=0.5)
 
 
 def _limit(problem: _native.GromovProblem, solver: _native.Solver, debiased: bool, gradients: bool) -> LossResult:
-    value, found, account = solver.gromov_limit(problem, debiased)
-    if gradients and len(found) != 2:
+    """Returns the Gromov-Wasserstein loss at `reg=inf`, which needs no iterations as the plan is the product plan."""
+    value, point_gradients, account = solver.gromov_limit(problem, debiased)
+    if gradients and len(point_gradients) != 2:
         raise ValueError('gradients: at a reg of inf they need the metric "euclidean" or "sqeuclidean"')
     ending: dict[str, Any] = {"status": "converged", "n_iter": 0, "residual": 0.0, "backend": _solver.finish(solver)}
-    grad_points = (found[0], found[1]) if gradients else None
+    grad_points = (point_gradients[0], point_gradients[1]) if gradients else None
     return LossResult(**ending, value=value, reg=math.inf, grad_points=grad_points, work=Work._of(account))
 
 
@@ -188,27 +245,45 @@ def gromov_lower_bound(
     callback: Callback | None = None,
     **pot_hints: object,
 ) -> float:
-    """A number that no balanced plan's distortion is under.
+    """Computes one of Mémoli's lower bounds on the Gromov-Wasserstein distortion of any balanced plan.
 
     Args:
-        metric: As in `gromov_loss`.
-        bound: "local-histograms", the tightest, or the quicker "eccentricities" and "global-histogram".
+        X_a, X_b, metric: See `gromov_loss`.
+        a, b, exponent: See `solve_gromov`.
+        bound: "local-histograms", the tightest, compares each point's distribution of distances. The faster
+            "eccentricities" compares one average distance per point, and "global-histogram" the distribution of all
+            distances in each space.
+        tol: See `help(ferrot)` for this option and those after it.
+
+    Returns:
+        The bound, as a float.
+
+    >>> import ferrot
+    >>> round(ferrot.gromov_lower_bound([[0.0], [1.0]], [[0.0], [3.0]], metric="euclidean"), 1)
+    2.0
     """
     _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     problem = _native.GromovProblem(*spaces(X_a, X_b, a, b, metric), (exponent, False), None, None, _inputs.BALANCED)
-    solver = _solver.outer_solver("a lower bound", options)
+    solver = _solver.solver_without_methods("a lower bound", options)
     value = solver.gromov_lower_bound(problem, bound)
     _solver.finish(solver)
     return value
 
 
 def mesh_distances(vertices: ArrayLike, faces: ArrayLike) -> Array:
-    """The geodesic distance between each two vertices of a mesh, across its faces, for `solve_gromov`.
+    """Computes the geodesic distances between all vertices of a triangle mesh, by fast marching across its faces.
 
     Args:
         vertices: A point per row, up to 10,000.
-        faces: A triangle per row, as three rows of `vertices`, counted from 0.
+        faces: A triangle per row, as three row indices into `vertices`, counted from 0.
+
+    Returns:
+        The square matrix of distances, which `solve_gromov` takes.
+
+    >>> import ferrot
+    >>> ferrot.mesh_distances([[0, 0, 0], [3, 0, 0], [0, 4, 0]], [[0, 1, 2]]).round(3).tolist()
+    [[0.0, 3.0, 4.0], [3.0, 0.0, 5.0], [4.0, 5.0, 0.0]]
     """
     corners = _inputs.table("faces", faces)
     if corners.shape[1] != 3 or not np.all((corners >= 0) & (corners < 2**53) & (corners == np.floor(corners))):
@@ -225,23 +300,25 @@ def spaces(
     metric: str,
     names: tuple[str, str] = ("X_a", "X_b"),
 ) -> tuple[_native.Space, _native.Space]:
+    """Returns the extension's metric measure space for each side. `names` name X_a and X_b in error messages."""
     a, b = _inputs.evened([_align.rows("a", a, _align.row_labels(X_a)), _align.rows("b", b, _align.row_labels(X_b))])
     return _space(names[0], X_a, a, metric), _space(names[1], X_b, b, metric)
 
 
 def _space(name: str, values: Any, weights: ArrayLike | None, metric: str) -> _native.Space:
+    """Returns the extension's space for `values`: distances under "precomputed", edges under "graph", else points."""
     if metric in ("precomputed", "graph"):
-        values, weights = _align.square(name, values), _inputs.own_weights(values, weights)
+        values, weights = _align.square(name, values), _inputs.weights_or_default(values, weights)
     if metric == "precomputed":
         table = _inputs.costs(name, values)
         return _native.Space.from_distances(table, _inputs.vector(name[-1], weights, len(table)))
     if metric != "graph":
-        return _native.Space(_inputs.measure(name, _align.in_one_frame([values])[0], weights), metric)
+        return _native.Space(_inputs.measure(name, _align.in_common_coordinates([values])[0], weights), metric)
     edges = values.tocsr() if hasattr(values, "tocsr") else _inputs.table(name, values)
     masses = _inputs.vector(name[-1], weights, edges.shape[0])
     if edges.shape != (len(masses),) * 2:
         raise ValueError(f"{name}: a graph is a square matrix with a row for each weight, not of shape {edges.shape}")
-    ends = [np.asarray(own, np.int64) for own in edges.nonzero()]
+    ends = [np.asarray(indices, np.int64) for indices in edges.nonzero()]
     lengths = _inputs.numbers(name, edges[ends[0], ends[1]]).ravel() if len(ends[0]) else np.zeros(0)
     return _native.Space.from_graph(ends, lengths, masses)
 
@@ -249,7 +326,10 @@ def _space(name: str, values: Any, weights: ArrayLike | None, metric: str) -> _n
 def _fused(
     M: ArrayLike | None, features: tuple[ArrayLike, ArrayLike] | None, given: tuple[Any, Any]
 ) -> Array | tuple[Array, Array] | None:
-    """`given` is the two spaces as the user gave them, with any labels."""
+    """Returns a fused problem's feature costs `M` or its pair of feature tables, or None if it has neither.
+
+    `given` is the two spaces as the user passed them. The result is reordered to follow their row labels.
+    """
     labels = [_align.row_labels(side) for side in given]
     if features is None:
         return None if M is None else _inputs.costs("M", _align.matrix("M", M, labels))
@@ -258,11 +338,14 @@ def _fused(
     if not isinstance(features, tuple | list) or len(features) != 2:
         raise ValueError("features: must be a pair of tables, one for each side")
     names = ("features of a", "features of b")
-    tables = _align.columns(names, [_align.rows(*own) for own in zip(names, features, labels, strict=True)])
+    tables = _align.columns(
+        names, [_align.rows(*side_arguments) for side_arguments in zip(names, features, labels, strict=True)]
+    )
     return _inputs.table("features", tables[0]), _inputs.table("features", tables[1])
 
 
 def _start(start: ArrayLike | str | None, given: tuple[Any, Any]) -> tuple[str, Array | None]:
+    """Converts `plan_init` to the name of a start and an optional initial plan, aligned with the spaces `given`."""
     if start is None or isinstance(start, str):
         return start or "auto", None
     return "auto", _inputs.table("plan_init", _align.matrix("plan_init", start, [*map(_align.row_labels, given)]))
@@ -278,15 +361,23 @@ def _solve(
     start: ArrayLike | str | None,
     options: Options,
 ) -> OTResult:
-    """`fusion` is M and the features. `mismatch` is the exponent, and whether the KL loss takes its place."""
+    """Solves a Gromov-Wasserstein problem, warns if needed, and returns the result in POT's conventions.
+
+    Args:
+        given: The two spaces as the user passed them, for their labels.
+        fusion: The user's `M` and `features`.
+        mismatch: The exponent, and whether the KL loss replaces it.
+        terms: The user's `reg`, `reg_type`, `unbalanced` and `unbalanced_type`.
+        start: The user's `plan_init`.
+    """
     fused, labels = _fused(*fusion, given), (_labels.of_rows(given[0]), _labels.of_rows(given[1]))
     reg, reg_type, unbalanced, kind = terms
     solver, penalties = _solver.gromov_solver(options), _inputs.penalties(unbalanced, kind, 0.5)
     if fused is None and alpha not in (0.5, 1):
-        _inputs.warn("alpha: has no effect without the feature costs M, or features")
-    entropy, share = wants_entropy(reg_type) and reg != 0, 1.0 if fused is None else alpha
+        _inputs.warn("alpha: has no effect without the feature costs M, or features; give one, or leave alpha out")
+    entropy, distortion_weight = wants_entropy(reg_type) and reg != 0, 1.0 if fused is None else alpha
     if entropy and not _inputs.is_balanced(penalties):
-        raise ValueError('reg_type: Gromov-Wasserstein takes "entropy" only for a balanced problem')
+        raise ValueError('reg_type: Gromov-Wasserstein takes "entropy" only for a balanced problem; use "KL"')
     features, epsilon = None if fused is None else (fused, alpha), None if reg is None else reg / 2
     problem = _native.GromovProblem(*sides, mismatch, features, epsilon, penalties)
     solved = solver.gromov(problem, *_start(start, given))
@@ -294,11 +385,11 @@ def _solve(
     found = OTResult._of(solved, None, solver, labels)
     _warn(found, solved.rho_to_keep_mass())
     if entropy and abs(found.mass - 1) > 1e-5:
-        raise ValueError('reg_type: "entropy" needs weights that add up to 1')
+        raise ValueError('reg_type: "entropy" needs weights that add up to 1; normalise them, or use "KL"')
     return replace(
         found,
         reg=2 * found.reg,
-        value=found.value + (2 * found.reg * entropy_less_kl(found.marginals) if entropy else 0),
-        value_linear=(1 - share) * found.value_linear,
-        value_quad=share * (found.value_quad or 0),
+        value=found.value + (2 * found.reg * entropy_minus_kl(found.marginals) if entropy else 0),
+        value_linear=(1 - distortion_weight) * found.value_linear,
+        value_quad=distortion_weight * (found.value_quad or 0),
     )

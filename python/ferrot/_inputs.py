@@ -1,4 +1,4 @@
-"""What users pass, as what the extension takes."""
+"""Converts users' arguments (arrays, data frames, tensors and penalties) to the types of the extension module."""
 
 import inspect
 import math
@@ -16,25 +16,29 @@ from . import _native
 from ._dataset import Dataset, is_grid
 
 Array = NDArray[np.float64]
-# One strength or penalty for both sides, or a pair of them. A side may also have a strength per point.
+# The user's `unbalanced` argument: one strength or penalty name for both sides, or a pair with one for each side.
+# In a pair, a side may also have a vector with a strength per point.
 Unbalanced = float | str | tuple[Any, Any] | list[Any] | None
+# One side's penalty: its name and parameters, such as "kl:0.5", and its strengths per point if it has them.
 Penalty = tuple[str, Array | None]
-# Each side's penalty, and the mass of a partial plan. An infinite one is all of the lighter side's.
+# The constraints on a plan's marginals: a's penalty, b's penalty, and the mass that a partial plan transports.
+# That mass is None if the problem is not partial, and inf stands for the smaller of the two total masses.
 Marginals = tuple[Penalty, Penalty, float | None]
 BALANCED: Marginals = (("balanced", None), ("balanced", None), None)
 
-MOST_NUMBERS = 2**30
-# The solver scales masses that differ by less, relatively, to each other in silence.
+# The most entries of an input array or of a dense part of a plan. In float64 they take 8 GiB.
+MAX_ARRAY_ENTRIES = 2**30
+# The solver treats a relative difference below this between two total masses as rounding, and rescales silently.
 MASS_ROUNDING = 1e-5
-# A given mass this close to the lighter side's, relatively, is all of it.
+# A partial plan's mass counts as equal to the smaller total mass if it is within this relative distance of it.
 FULL_MASS_ROUNDING = 1e-12
-# The spacing of each half-precision type at 1, and at 0.
+# For each half-precision type, the gap between adjacent values at 1 (machine epsilon) and at 0 (subnormals).
 HALF_SPACINGS = {"float16": (2.0**-10, 2.0**-24), "bfloat16": (2.0**-7, 0.0)}
 UNBALANCED_TYPES = ("kl", "tv", "berg", "hellinger", "partial", "semirelaxed")
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warns at the line that called into the package."""
+    """Issues a warning that is attributed to the first caller outside this package."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
         frame, level = frame.f_back, level + 1
@@ -42,17 +46,17 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def is_tensor(values: Any) -> bool:
-    """Whether it is PyTorch's, which is not imported for this."""
+    """Returns whether `values` is a PyTorch tensor, without importing PyTorch."""
     return isinstance(values, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
 def is_traced(values: Any) -> bool:
-    """Whether it stands for an array under one of JAX's transformations."""
+    """Returns whether `values` is a JAX tracer, as under `jit` or `grad`, without importing JAX."""
     return isinstance(values, getattr(sys.modules.get("jax.core"), "Tracer", ()))
 
 
-def _layers(tensor: Any) -> list[Any]:
-    """A tensor, and then what is inside each of the wrappers that `torch.func.grad` has put around it."""
+def _functorch_layers(tensor: Any) -> list[Any]:
+    """Returns `tensor`, and then the tensor inside each wrapper that `torch.func.grad` has put around it."""
     functorch, layers = sys.modules["torch"]._C._functorch, [tensor]
     while functorch.is_gradtrackingtensor(layers[-1]):
         layers.append(functorch.get_unwrapped(layers[-1]))
@@ -60,29 +64,33 @@ def _layers(tensor: Any) -> list[Any]:
 
 
 def needs_gradient(values: Any) -> bool:
+    """Returns whether `values` is a tensor that autograd is tracking now. Raises for forward-mode differentiation."""
     if not (is_tensor(values) and (torch := sys.modules["torch"]).is_grad_enabled()):
         return False
     if torch.autograd.forward_ad.unpack_dual(values).tangent is not None:
         raise NotImplementedError("ferrot has no forward-mode derivatives; use backward() or torch.func.grad")
-    return any(layer.requires_grad for layer in _layers(values))
+    return any(layer.requires_grad for layer in _functorch_layers(values))
 
 
-def _of_tensor(tensor: Any) -> Any:
-    """Its numbers for NumPy, those of half precision in float32."""
+def _to_numpy(tensor: Any) -> Any:
+    """Returns a tensor's values as a dense NumPy array. Half precision is widened to float32."""
     with sys.modules["torch"]._C._DisableFuncTorch():
-        plain = _layers(tensor)[-1].detach().cpu().to_dense()
+        plain = _functorch_layers(tensor)[-1].detach().cpu().to_dense()
         return (plain.float() if type_name(plain) in HALF_SPACINGS else plain).numpy(force=True)
 
 
 def detached(values: Any) -> Any:
-    """The argument with no gradient, or each item of it if it is a list or a tuple."""
+    """Returns a tensor as a NumPy array, and anything else unchanged. Lists and tuples are converted item by item."""
     if isinstance(values, list | tuple):
         return type(values)(map(detached, values))
-    return _of_tensor(values) if is_tensor(values) else values
+    return _to_numpy(values) if is_tensor(values) else values
 
 
 def refuse_gradients(**arguments: Any) -> None:
-    """Raises if a tensor among these arguments, or in a list among them, would get no gradient though it needs one."""
+    """Raises NotImplementedError if any of the `arguments` is, or contains, a tensor that requires a gradient.
+
+    It is for arguments in which ferrot has no derivative. Each keyword names its argument in the message.
+    """
     for name, value in arguments.items():
         if needs_gradient(value):
             raise NotImplementedError(f"{name}: requires a gradient, which ferrot cannot give for it; detach it")
@@ -91,29 +99,29 @@ def refuse_gradients(**arguments: Any) -> None:
 
 
 def constant(name: str, value: Any) -> Any:
-    """A setting of a differentiable function, which may be a tensor, as a plain number."""
+    """Returns a scalar setting as a plain number if it is a tensor. Raises if that tensor requires a gradient."""
     refuse_gradients(**{name: value})
-    return _of_tensor(value).item() if is_tensor(value) else value
+    return _to_numpy(value).item() if is_tensor(value) else value
 
 
 def type_name(values: Any) -> str:
-    """The name of an array's number type, such as "float32", in any library."""
+    """Returns the name of an array's dtype, such as "float32", in NumPy, PyTorch or JAX. Without a dtype it is ""."""
     dtype = getattr(values, "dtype", "")
     return _numpy_type_name(dtype) if isinstance(dtype, np.dtype) else str(dtype).removeprefix("torch.")
 
 
 @cache
 def _numpy_type_name(dtype: np.dtype[Any]) -> str:
-    """NumPy takes longer to name a type than a small solve takes."""
+    """Returns `str(dtype)`, cached because NumPy takes longer to format a dtype than a small solve takes."""
     return str(dtype)
 
 
 def numbers(name: str, values: Any, keep_f32: bool = False) -> Array:
-    """Arrays of any type and layout, lists, data frames, sparse matrices and tensors, in float64.
+    """Converts an array, list, data frame, sparse matrix or tensor to a float64 NumPy array.
 
-    With `keep_f32`, float32 stays as it is.
+    `name` is the argument's name, for error messages. With `keep_f32`, float32 input stays float32.
     """
-    if (count := math.prod(shape := tuple(getattr(values, "shape", ())))) > MOST_NUMBERS:
+    if (count := math.prod(shape := tuple(getattr(values, "shape", ())))) > MAX_ARRAY_ENTRIES:
         raise ValueError(
             f"too large: {name} has shape {shape} and takes {count / 2**27:.1f} GiB, past the limit of 8 GiB; "
             "in place of a matrix, give the points to solve_sample or solve_gromov_sample"
@@ -128,9 +136,11 @@ def numbers(name: str, values: Any, keep_f32: bool = False) -> Array:
         )
     try:
         if is_traced(values):
-            raise NotImplementedError(f"{name}: is traced by JAX, whose jit and grad cannot see into ferrot")
+            raise NotImplementedError(
+                f"{name}: is traced by JAX, whose jit and grad cannot see into ferrot; call ferrot outside them"
+            )
         if is_tensor(values):
-            values = _of_tensor(values)
+            values = _to_numpy(values)
         for method in ("toarray", "detach"):
             if callable(getattr(type(values), method, None)):
                 values = getattr(values, method)()
@@ -147,7 +157,7 @@ def numbers(name: str, values: Any, keep_f32: bool = False) -> Array:
 
 
 def table(name: str, values: ArrayLike, keep_f32: bool = False) -> Array:
-    """A vector is one column."""
+    """Converts the argument `name` to a 2-D array of floats. A vector becomes a single column."""
     array = numbers(name, values, keep_f32)
     if array.ndim not in (1, 2):
         raise ValueError(f"{name}: must be a vector or a matrix, not of shape {array.shape}")
@@ -155,15 +165,20 @@ def table(name: str, values: ArrayLike, keep_f32: bool = False) -> Array:
 
 
 def costs(name: str, values: ArrayLike, keep_f32: bool = False) -> Array:
+    """Converts the argument `name` to a dense matrix. Refuses sparse input, whose absent entries may mean 0 or inf."""
     if hasattr(type(values), "toarray"):
         raise ValueError(
-            f"{name}: a sparse matrix leaves its absent pairs in doubt; make it dense, with inf or 0 for them"
+            f"{name}: a sparse matrix does not say what its absent pairs cost; "
+            "make it dense, with inf to forbid them or 0 to make them free"
         )
     return table(name, values, keep_f32)
 
 
 def vector(name: str, values: ArrayLike | None, length: int) -> Array:
-    """Without values, 1/length each."""
+    """Converts the argument `name` to a 1-D float64 array. None gives `length` uniform weights that sum to 1.
+
+    The length of given `values` is not checked.
+    """
     if values is None:
         return np.full(length, 1 / max(length, 1))
     array = numbers(name, values)
@@ -173,32 +188,44 @@ def vector(name: str, values: ArrayLike | None, length: int) -> Array:
 
 
 def evened(weights: Sequence[Any], names: Sequence[str] = ("a", "b")) -> list[Any]:
-    """The sides' weights. Those in half precision are scaled to the others' mass, if only their rounding parts them."""
+    """Returns each side's weights, with those in half precision rescaled to undo the rounding of their total mass.
+
+    The target mass is that of the first side in full precision. If there is no such side, it is 1 or else the first
+    side's mass. Nothing is rescaled unless rounding explains every difference, and None stays None.
+    """
     halves = {
-        side: HALF_SPACINGS[name] for side, own in enumerate(weights) if (name := type_name(own)) in HALF_SPACINGS
+        side: HALF_SPACINGS[name] for side, values in enumerate(weights) if (name := type_name(values)) in HALF_SPACINGS
     }
     if not halves:
         return list(weights)
-    arrays: list[Any] = [None if own is None else numbers(name, own) for name, own in zip(names, weights, strict=True)]
+    arrays: list[Any] = [
+        None if values is None else numbers(name, values) for name, values in zip(names, weights, strict=True)
+    ]
     masses = [1.0 if array is None else float(array.sum()) for array in arrays]
     slacks = {side: at_one * masses[side] + at_zero * arrays[side].size for side, (at_one, at_zero) in halves.items()}
     exact = [mass for side, mass in enumerate(masses) if side not in halves]
     for target in exact[:1] or [1.0, masses[0]]:
         if all(masses[side] > 0 and abs(masses[side] - target) <= slack for side, slack in slacks.items()):
-            return [own * (target / masses[side]) if side in halves else own for side, own in enumerate(arrays)]
+            return [
+                values * (target / masses[side]) if side in halves else values for side, values in enumerate(arrays)
+            ]
     return arrays
 
 
-def own_weights(values: Any, given: ArrayLike | None) -> ArrayLike | None:
-    """Those given, or else a dataset's."""
+def weights_or_default(values: Any, given: ArrayLike | None) -> ArrayLike | None:
+    """Returns the `given` weights, or if there are none and `values` is a `Dataset`, the dataset's weights."""
     return values.weights if given is None and isinstance(values, Dataset) else given
 
 
 def measure(name: str, points: ArrayLike, weights: ArrayLike | None, grid: bool = False) -> _native.Measure:
+    """Returns the extension's measure for the argument `name`: a weighted cloud, or a grid of weights.
+
+    With `grid`, or for a `Dataset` that is a grid, `points` is the image of weights and `weights` must be None.
+    """
     grid, spacing = grid or is_grid(points), points.spacing if isinstance(points, Dataset) else None
     if grid and weights is not None:
-        raise ValueError(f"{name}: a grid holds its own weights")
-    weights = own_weights(points, weights)
+        raise ValueError(f"{name}: a grid holds its own weights, as the values of its cells; give no other weights")
+    weights = weights_or_default(points, weights)
     array = numbers(name, points) if grid else table(name, points)
     masses = array.ravel() if grid else vector(f"weights of {name}", weights, len(array))
     try:
@@ -208,7 +235,10 @@ def measure(name: str, points: ArrayLike, weights: ArrayLike | None, grid: bool 
 
 
 def penalties(unbalanced: Unbalanced, kind: str, scale: float = 1.0) -> Marginals:
-    """`scale` multiplies a strength that is given as a number."""
+    """Converts the user's `unbalanced` and `unbalanced_type` (here `kind`) to the extension's marginal penalties.
+
+    `scale` multiplies strengths that are given as numbers, but not those inside a string such as "kl:0.5".
+    """
     if str(kind).lower() not in UNBALANCED_TYPES and kind is not None:
         raise ValueError(f"unbalanced_type: {kind!r} is none of KL, TV, berg, hellinger, partial, semirelaxed")
     kind = str(kind or "KL").lower()
@@ -218,7 +248,7 @@ def penalties(unbalanced: Unbalanced, kind: str, scale: float = 1.0) -> Marginal
         return *BALANCED[:2], math.inf if unbalanced is None else float(numbers("unbalanced", unbalanced))
     if kind == "semirelaxed":
         if unbalanced is not None:
-            warn('unbalanced: has no effect under "semirelaxed", where a is balanced and b is free')
+            warn('unbalanced: has no effect under "semirelaxed", where a is balanced and b is free; leave it out')
         return BALANCED[0], ("free", None), None
 
     def penalty(side: Any) -> Penalty:
@@ -235,7 +265,10 @@ def penalties(unbalanced: Unbalanced, kind: str, scale: float = 1.0) -> Marginal
     if len(sides) != 2:
         raise ValueError(f"unbalanced: give one strength, or a pair with one for each side, not {len(sides)}")
     if kind != "kl" and all(side is None or isinstance(side, str) and not side.startswith(kind) for side in sides):
-        warn(f"unbalanced_type: {kind!r} has no effect, as `unbalanced` gives it no strength")
+        warn(
+            f"unbalanced_type: {kind!r} has no effect, as `unbalanced` gives it no strength; "
+            "give `unbalanced` a number, or leave unbalanced_type out"
+        )
     return penalty(sides[0]), penalty(sides[1]), None
 
 
@@ -250,7 +283,11 @@ def penalised(
     scale_cost: str | float | None,
     counts_entropy: bool = False,
 ) -> tuple[_native.Problem, float]:
-    """The problem with its strengths, and the cost that they are multiples of."""
+    """Returns `problem` with `reg` and the marginal penalties set, and the cost unit that they are multiples of.
+
+    The unit comes from `scale_cost`, and is 1 by default. `counts_entropy` selects the entropy against the counting
+    measure in place of KL against the product of the weights.
+    """
     if isinstance(scale_cost, Real) and not 0 < float(scale_cost) < math.inf:
         raise ValueError(f"scale_cost: as a number it must be finite and above 0, not {scale_cost}")
     unit = float(scale_cost or 1) if isinstance(scale_cost, Real | None) else problem.cost_scale(str(scale_cost))

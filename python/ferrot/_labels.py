@@ -1,4 +1,7 @@
-"""The labels of data frames, which a plan keeps. pandas is imported only to make a frame."""
+"""Extracts, restores and serialises the row and column labels of data frames, which a plan keeps.
+
+pandas is optional, so it is imported only where a pandas object has to be built.
+"""
 
 import datetime
 from contextlib import suppress
@@ -9,32 +12,35 @@ from numpy.typing import NDArray
 
 from ._dataset import Dataset
 
-# None is for an array, whose rows have only their positions.
+# The labels of one axis, or None for a plain array, whose rows are identified only by position.
 Labels = NDArray[Any] | None
 
 
 def is_labelled(values: Any) -> bool:
-    """Whether it is a data frame or a series."""
+    """Returns whether `values` is a pandas data frame or series, without importing pandas."""
     return hasattr(type(values), "iloc")
 
 
 def of_index(index: Any) -> Labels:
+    """Returns a copy of a pandas index as a NumPy array."""
     return np.array(index.to_numpy())
 
 
-def only_counts(labels: Any) -> bool:
-    """Whether they are 0, 1, 2 and so on, which pandas gives to whatever is made from an array."""
+def is_range_index(labels: Any) -> bool:
+    """Returns whether `labels` are the integers 0, 1, 2, ..., which is pandas' default index."""
     array = np.asarray(labels)
     return array.dtype.kind in "iu" and np.array_equal(array, np.arange(len(array)))
 
 
 def of_rows(values: Any) -> Labels:
+    """Returns the row labels of a frame, series or dataset as an array, or None if it has none."""
     if isinstance(values, Dataset):
         return _of_names(values.labels)
     return of_index(values.index) if is_labelled(values) else None
 
 
 def of_matrix(values: Any) -> tuple[Labels, Labels]:
+    """Returns the row labels and the column labels of a frame or dataset. Either is None if it has none."""
     if isinstance(values, Dataset):
         return of_rows(values), _of_names(values.columns)
     return of_rows(values), of_index(values.columns) if is_labelled(values) and values.ndim == 2 else None
@@ -45,15 +51,16 @@ def _of_names(names: list[str] | None) -> Labels:
 
 
 def index(labels: Labels, length: int) -> Any:
+    """Returns `labels` as a pandas index, or a `RangeIndex` of `length` if they are None or only number the rows."""
     import pandas
 
-    if labels is None or only_counts(labels):
+    if labels is None or is_range_index(labels):
         return pandas.RangeIndex(length)
     return pandas.Index(labels.tolist() if labels.dtype == object else labels)
 
 
 def like(features: Any, values: NDArray[np.float64], labels: Labels) -> Any:
-    """`values`, with the columns or the name of `features`, and these labels for its rows."""
+    """Wraps `values` in a series or frame with the name or the columns of `features`, and `labels` as its index."""
     import pandas
 
     if features.ndim == 1:
@@ -62,7 +69,11 @@ def like(features: Any, values: NDArray[np.float64], labels: Labels) -> Any:
 
 
 def encode(label: Any) -> Any:
-    """A label that JSON has no type for. Times come back from `decode`, and any other stays text."""
+    """Returns a JSON value for a label of a type that JSON lacks.
+
+    Dates, times, durations and periods become objects from which `decode` restores them. Any other label becomes a
+    string, and stays one when it is loaded.
+    """
     if (kind := type(label).__name__) in ("Timestamp", "Timedelta", "date", "datetime"):
         zone = getattr(label, "tz", None)
         return {"is": "label", "kind": kind, "text": label.isoformat(), "unit": zone and str(zone)}
@@ -72,7 +83,10 @@ def encode(label: Any) -> Any:
 
 
 def decode(kind: str, text: str, unit: str | None) -> Any:
-    """`unit` is a time zone, or a period's frequency."""
+    """Restores a date, time, duration or period from the fields that `encode` wrote.
+
+    `kind` is the name of its class, and `unit` is a timestamp's time zone or a period's frequency.
+    """
     if kind in ("date", "datetime"):
         return getattr(datetime, kind).fromisoformat(text)
     import pandas

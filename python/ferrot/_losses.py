@@ -1,4 +1,4 @@
-"""Losses between measures, with their gradients."""
+"""The public losses between measures: the Sinkhorn divergence, MMD and the cone distances."""
 
 from typing import Any
 
@@ -35,9 +35,25 @@ def sinkhorn_divergence(
     callback: Callback | None = None,
     **pot_hints: object,
 ) -> LossResult:
-    """OT(a, b) - OT(a, a)/2 - OT(b, b)/2 + reg (sum a - sum b)^2 / 2, with the arguments of `solve_sample`.
+    """Computes the Sinkhorn divergence: entropic transport, debiased so that it is 0 from a measure to itself.
 
-    With `gradients`, the result has them in the points and the weights of both sides.
+    With OT the `value` of `solve_sample`, the divergence is
+
+        OT(a, b) - OT(a, a) / 2 - OT(b, b) / 2 + reg (sum(a) - sum(b))^2 / 2
+
+    Args:
+        X_a, X_b, a, b, metric, grid: The two measures and the cost. See `solve_sample`.
+        reg, unbalanced, unbalanced_type, scale_cost: See `solve`.
+        gradients: If True, the result has the gradients with respect to the points and the weights of both sides.
+        tol: See `help(ferrot)` for this option and those after it.
+
+    Returns:
+        A `LossResult` with the value and bounds on it.
+
+    >>> import ferrot
+    >>> loss = ferrot.sinkhorn_divergence([[0.0], [1.0]], [[0.5], [1.5]], reg=0.01, gradients=True)
+    >>> round(loss.value, 2), loss.grad_points[0].round(2).tolist()
+    (0.25, [[-0.5], [-0.5]])
     """
     _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
@@ -66,11 +82,26 @@ def mmd(
     callback: Callback | None = None,
     **pot_hints: object,
 ) -> LossResult:
-    """The squared kernel norm of a - b, under "gaussian:SIGMA", "laplacian:SCALE" or "energy"."""
+    """Computes the squared maximum mean discrepancy (MMD): the squared kernel norm of the measure a - b.
+
+    Args:
+        X_a, X_b, a, b, grid: The two measures. See `solve_sample`.
+        kernel: For two points at a distance d, "gaussian:SIGMA" is exp(-d^2 / (2 SIGMA^2)), "laplacian:SCALE" is exp(-d
+            / SCALE), and "energy" is -d. "energy" needs equal total masses.
+        gradients: If True, the result has the gradients with respect to the points and the weights of both sides.
+        tol: See `help(ferrot)` for this option and those after it.
+
+    Returns:
+        A `LossResult`. Its value has no factor of 1/2.
+
+    >>> import ferrot
+    >>> round(ferrot.mmd([[0.0]], [[3.0]], kernel="energy").value, 3)  # Twice the distance.
+    6.0
+    """
     _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     problem = of_points(X_a, X_b, a, b, "sqeuclidean", grid)
-    return evaluate(problem, checked_kernel(kernel), gradients, _solver.outer_solver("mmd", options))
+    return evaluate(problem, checked_kernel(kernel), gradients, _solver.solver_without_methods("mmd", options))
 
 
 def cone_distance(
@@ -91,10 +122,26 @@ def cone_distance(
     callback: Callback | None = None,
     **pot_hints: object,
 ) -> LossResult:
-    """A distance between measures of any masses. At a `reg` above 0 it is the root of a Sinkhorn divergence.
+    """Computes a distance, such as Wasserstein-Fisher-Rao, between two measures whose total masses may differ.
+
+    Each cone is a cost and a marginal penalty under which a root of the unbalanced transport value is a metric.
 
     Args:
-        cone: "gaussian-hellinger:RHO", "wfr:DELTA" for Wasserstein-Fisher-Rao, "power:RHO:S" or "partial:RHO:Q".
+        X_a, X_b, a, b: The two measures. See `solve_sample`.
+        cone: "gaussian-hellinger:RHO" is the squared distance with KL penalties of strength RHO. "wfr:DELTA" is
+            Wasserstein-Fisher-Rao, in which no mass travels further than pi DELTA. "power:RHO:S" is the squared
+            distance with power penalties of exponent S > 1. "partial:RHO:Q" is the distance to the power Q with TV
+            penalties.
+        reg: 0 gives the exact distance. Above 0, the value is the same root of the Sinkhorn divergence.
+        tol: See `help(ferrot)` for this option and those after it.
+
+    Returns:
+        A `LossResult` whose value is the distance.
+
+    >>> import ferrot
+    >>> distance = ferrot.cone_distance([[0.0]], [[0.0]], a=[1.0], b=[9.0], cone="wfr:1")
+    >>> round(distance.value, 2)  # No mass moves, so this is sqrt(9) - sqrt(1).
+    2.0
     """
     _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
@@ -102,27 +149,33 @@ def cone_distance(
     try:
         parameters = [float(text) for text in texts]
     except ValueError:
-        raise ValueError(f"cone: {cone!r} must have numbers after its name") from None
+        raise ValueError(f'cone: {cone!r} must have numbers after its name, as in "wfr:0.5"') from None
     solver = _solver.solver(options)
     X_a, X_b, a, b = _align.clouds(X_a, X_b, a, b)
     measures = _inputs.measure("X_a", X_a, a), _inputs.measure("X_b", X_b, b)
-    return reported(solver.cone_distance(*measures, (name, parameters), reg), solver)
+    return loss_result(solver.cone_distance(*measures, (name, parameters), reg), solver)
 
 
 def evaluate(
     problem: _native.Problem, loss: str, gradients: bool, solver: _native.Solver, unit: float = 1.0
 ) -> LossResult:
-    """The problem's strengths were given as multiples of `unit`."""
-    return reported(solver.evaluate([problem], loss, (gradients, gradients))[0], solver, unit)
+    """Evaluates `loss` ("transport", "divergence" or an MMD kernel) on one problem, and warns if needed.
+
+    The user gave the strengths as multiples of the cost `unit`, so a warning suggests a strength in that unit.
+    """
+    return loss_result(solver.evaluate([problem], loss, (gradients, gradients))[0], solver, unit)
 
 
 def evaluate_batch(
     problems: list[_native.Problem], loss: str, gradients: tuple[bool, bool], solver: _native.Solver
 ) -> list[LossResult]:
-    """`gradients` says for a and for b whether its gradient is wanted."""
+    """Evaluates `loss` ("transport", "divergence" or an MMD kernel) on each problem, with one warning per kind.
+
+    `gradients` says whether to compute the gradients of side a and of side b.
+    """
     reports = solver.evaluate(problems, loss, gradients)
     if len(reports) == 1:
-        return [reported(reports[0], solver)]
+        return [loss_result(reports[0], solver)]
     backend = _solver.finish(solver)
     rhos = [report.pop("rho_to_keep_mass") for report in reports]
     results = [LossResult(**with_work(report), backend=backend) for report in reports]
@@ -131,12 +184,17 @@ def evaluate_batch(
 
 
 def checked_kernel(kernel: str) -> str:
+    """Returns `kernel`, after refusing the two names that the extension would take as transport losses."""
     if kernel in ("transport", "divergence"):
         raise ValueError(f"kernel: {kernel!r} is none of gaussian:SIGMA, laplacian:SCALE, energy")
     return kernel
 
 
-def reported(report: dict[str, Any], solver: _native.Solver, unit: float = 1.0) -> LossResult:
+def loss_result(report: dict[str, Any], solver: _native.Solver, unit: float = 1.0) -> LossResult:
+    """Converts the extension's report to a `LossResult`, ends the progress bar, and warns if needed.
+
+    The user gave the strengths as multiples of the cost `unit`, so a warning suggests a strength in that unit.
+    """
     rho = report.pop("rho_to_keep_mass")
     result = LossResult(**with_work(report), backend=_solver.finish(solver))
     result._warn()

@@ -1,4 +1,7 @@
-"""What a lazy plan can be: a stored matrix, or a scaling or a product of others. `_streamed` has a solver's own."""
+"""The matrix-free operators behind a `LazyPlan`: a stored matrix, a diagonal scaling, and a product of two operators.
+
+The operator that computes a solver's plan from its potentials is in `_streamed`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -7,32 +10,39 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ._inputs import MOST_NUMBERS, Array
+from ._inputs import MAX_ARRAY_ENTRIES, Array
 
 Indices = NDArray[np.int64]
-# Rows, columns and masses.
+# Entries of a sparse plan in coordinate (COO) form: row indices, column indices and masses.
 Entries = tuple[Indices, Indices, Array]
 
-ENTRIES_AT_ONCE = 2**22
-MOST_SPARSE_ENTRIES = 2**28
+# The number of entries in each dense block of rows that an operator forms at a time: 32 MiB in float64.
+ENTRIES_PER_BLOCK = 2**22
+# The most entries that `Operator.sparse` returns. With their indices they take 6 GiB.
+MAX_SPARSE_ENTRIES = 2**28
 
 
 def reciprocal(sums: Array) -> Array:
-    """0 where a sum is too small to invert."""
+    """Returns `1 / sums` elementwise, with 0 wherever an entry is negative, 0 or too small to invert."""
     inverse: Array = np.divide(1.0, sums, out=np.zeros(np.shape(sums)), where=sums > np.finfo(np.float64).tiny)
     return inverse
 
 
 def _draw(masses: Array, uniforms: Array) -> Indices:
+    """Returns an index for each of `uniforms` in [0, 1), drawn in proportion to `masses` by inverting their CDF."""
     totals = np.cumsum(masses)
-    # A level above 0 passes over leading entries with no mass.
+    # Keep each level above 0, so that leading entries with no mass are never drawn.
     levels = np.maximum(uniforms * totals[-1], np.finfo(np.float64).smallest_subnormal)
     found: Indices = np.searchsorted(totals, levels).clip(max=len(masses) - 1)
     return found
 
 
 class Operator(ABC):
-    """A matrix of masses. All but the abstract methods work through blocks of its rows."""
+    """A matrix of non-negative masses that need not be stored.
+
+    Subclasses implement the abstract methods. The other methods have defaults that work from `apply`, or from dense
+    blocks of rows.
+    """
 
     @property
     @abstractmethod
@@ -42,28 +52,34 @@ class Operator(ABC):
     def transpose(self) -> "Operator": ...
 
     @abstractmethod
-    def apply(self, features: Array) -> Array: ...
+    def apply(self, features: Array) -> Array:
+        """Returns the product of this matrix and `features`, which has a row for each column of the matrix."""
 
     @abstractmethod
-    def rows(self, indices: Indices) -> Array: ...
+    def rows(self, indices: Indices) -> Array:
+        """Returns the rows at `indices`, as a dense array."""
 
     @abstractmethod
     def targets(self) -> Array | None:
-        """The columns' points, if they have any."""
+        """Returns the coordinates of the points that the columns stand for, or None if they have none."""
 
     def row_sums(self) -> Array:
         return self.apply(np.ones((self.shape[1], 1)))[:, 0]
 
     def blocks(self, indices: Indices | None = None) -> Iterator[tuple[int, Array]]:
-        """These rows, or all, a few at a time. Each block comes with the number of rows before it."""
+        """Yields the rows at `indices` (by default all rows) in dense blocks, each with its offset in `indices`."""
         indices = np.arange(self.shape[0]) if indices is None else indices
-        height = max(ENTRIES_AT_ONCE // self.shape[1], 1)
+        height = max(ENTRIES_PER_BLOCK // self.shape[1], 1)
         for start in range(0, len(indices), height):
             yield start, self.rows(indices[start : start + height])
 
     def submatrix(self, rows: Indices, columns: Indices) -> Array:
-        if len(rows) * len(columns) > MOST_NUMBERS:
-            raise ValueError(f"too large: {len(rows)} by {len(columns)} entries are past the limit of 8 GiB")
+        """Returns the dense submatrix on `rows` and `columns`, by computing whole rows or, if cheaper, columns."""
+        if len(rows) * len(columns) > MAX_ARRAY_ENTRIES:
+            raise ValueError(
+                f"too large: {len(rows)} by {len(columns)} entries are past the limit of 8 GiB; "
+                "take fewer rows or columns, or use to_sparse or top_k"
+            )
         if len(columns) * self.shape[0] < len(rows) * self.shape[1]:
             return self.transpose().submatrix(columns, rows).T
         found = np.empty((len(rows), len(columns)))
@@ -72,7 +88,7 @@ class Operator(ABC):
         return found
 
     def entries(self, rows: Indices, columns: Indices) -> Array:
-        """The mass on each pair of a row and a column."""
+        """Returns the vector of the entries at `(rows[k], columns[k])`."""
         (distinct, places), found = np.unique(rows, return_inverse=True), np.empty(len(rows))
         for start, block in self.blocks(distinct):
             inside = (start <= places) & (places < start + len(block))
@@ -83,18 +99,19 @@ class Operator(ABC):
         return self.submatrix(np.arange(self.shape[0]), np.arange(self.shape[1]))
 
     def sparse(self, threshold: float) -> Entries:
+        """Returns the entries that are greater than `threshold`."""
         if not threshold >= 0:
             raise ValueError(f"threshold: must be 0 or more, not {threshold}")
         parts, count = [], 0
         for start, block in self.blocks():
             rows, columns = np.nonzero(block > threshold)
-            if (count := count + len(rows)) > MOST_SPARSE_ENTRIES:
-                raise ValueError(f"too large: over {MOST_SPARSE_ENTRIES} entries; raise the threshold")
+            if (count := count + len(rows)) > MAX_SPARSE_ENTRIES:
+                raise ValueError(f"too large: over {MAX_SPARSE_ENTRIES} entries; raise the threshold")
             parts.append((start + rows, columns, block[rows, columns]))
         return _joined(parts)
 
     def top_k(self, k: int) -> Entries:
-        """By row, and then heaviest first."""
+        """Returns the `k` largest nonzero entries of each row, sorted by row and then by decreasing mass."""
         parts = []
         for start, block in self.blocks():
             best = np.argsort(-block, axis=1, kind="stable")[:, :k]
@@ -104,43 +121,53 @@ class Operator(ABC):
         return _joined(parts)
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Indices, Indices]:
+        """Returns the rows and columns of `count` entries, drawn independently in proportion to their mass."""
         sums = self.row_sums()
         if not sums.any():
-            raise ValueError("plan: it has no mass to draw from")
+            raise ValueError("plan: it has no mass to draw from; check its scale factors, or raise unbalanced")
         rows = _draw(sums, rng.random(count))
         return rows, self.partners(rows, rng)
 
     def partners(self, rows: Indices, rng: np.random.Generator) -> Indices:
-        """A column for each of these rows, drawn in proportion to that row's masses."""
+        """Returns a random column for each of `rows`, drawn in proportion to the masses in that row."""
         order, columns = np.argsort(rows, kind="stable"), np.empty(len(rows), np.int64)
         distinct, firsts = np.unique(rows[order], return_index=True)
         draws = np.split(order, firsts[1:])
         for start, block in self.blocks(distinct):
-            for masses, own in zip(block, draws[start : start + len(block)], strict=True):
-                columns[own] = _draw(masses, rng.random(len(own)))
+            for masses, positions in zip(block, draws[start : start + len(block)], strict=True):
+                columns[positions] = _draw(masses, rng.random(len(positions)))
         return columns
 
     def barycentric_map(self) -> Array:
-        """A row with no mass goes to the targets' mean."""
+        """Returns each row's mass-weighted mean of the columns' points. A row with no mass gets their plain mean."""
         if (targets := self.targets()) is None:
-            raise ValueError("plan: a matrix has no points to map to; multiply by them and divide by the row sums")
+            raise ValueError(
+                "plan: a matrix has no points to map to; use plan.normalised() @ points, with the columns' points"
+            )
         centre = targets.mean(0)
         mapped: Array = centre + self.apply(targets - centre) * reciprocal(self.row_sums())[:, None]
         return mapped
 
     def map_points(self, points: Array) -> Array:
-        raise ValueError("points: only the plan of a solve between two clouds can map new points")
+        """Returns the barycentric map of new `points` on the rows' side. Raises unless the plan is between clouds."""
+        raise ValueError(
+            "points: only the plan of a solve between two clouds can map new points; "
+            "use the lazy_plan of solve_sample, or call barycentric_map() without points"
+        )
 
 
 def _joined(parts: list[Entries]) -> Entries:
-    rows, columns, masses = (np.concatenate(own) for own in zip(*parts, strict=True))
+    """Concatenates lists of sparse entries into one."""
+    rows, columns, masses = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     return rows, columns, masses
 
 
 @dataclass(frozen=True, eq=False)
 class Stored(Operator):
+    """A plan that is stored as a dense matrix."""
+
     matrix: Array
-    # Those of the rows and of the columns.
+    # The coordinates of the rows' points and of the columns' points, or None if the problem had none.
     points: tuple[Array, Array] | None = None
 
     @property
@@ -162,7 +189,7 @@ class Stored(Operator):
 
 @dataclass(frozen=True, eq=False)
 class Scaled(Operator):
-    """diag(left) inner diag(right)."""
+    """The operator `diag(left) @ inner @ diag(right)`, which scales each row and each column by its own factor."""
 
     left: Array
     inner: Operator
@@ -185,28 +212,32 @@ class Scaled(Operator):
         return self.inner.targets()
 
     def row_sums(self) -> Array:
-        return self.left * self.right[0] * self.inner.row_sums() if self._keeps_shares() else super().row_sums()
+        return (
+            self.left * self.right[0] * self.inner.row_sums() if self._scales_columns_equally() else super().row_sums()
+        )
 
     def top_k(self, k: int) -> Entries:
-        if not self._keeps_shares():
+        if not self._scales_columns_equally():
             return super().top_k(k)
         rows, columns, masses = self.inner.top_k(k)
         kept = self.left[rows] > 0
         return rows[kept], columns[kept], (masses * self.left[rows] * self.right[0])[kept]
 
     def barycentric_map(self) -> Array:
-        return self.inner.barycentric_map() if self._keeps_shares() else super().barycentric_map()
+        return self.inner.barycentric_map() if self._scales_columns_equally() else super().barycentric_map()
 
     def map_points(self, points: Array) -> Array:
-        return self.inner.map_points(points) if self._keeps_shares() else super().map_points(points)
+        return self.inner.map_points(points) if self._scales_columns_equally() else super().map_points(points)
 
-    def _keeps_shares(self) -> bool:
-        """Whether each row is a multiple of the inner one."""
+    def _scales_columns_equally(self) -> bool:
+        """Returns whether all columns have the same positive factor, so that each row is a multiple of `inner`'s."""
         return bool(self.right[0] > 0 and np.all(self.right == self.right[0]))
 
 
 @dataclass(frozen=True, eq=False)
 class Product(Operator):
+    """The matrix product `first @ second` of two plans, which is never formed."""
+
     first: Operator
     second: Operator
 
@@ -227,6 +258,6 @@ class Product(Operator):
         return self.second.targets()
 
     def partners(self, rows: Indices, rng: np.random.Generator) -> Indices:
-        """By way of a point between, so that no row of the product is formed."""
+        """Draws a column for each of `rows` in two steps, via an intermediate point, so no product row is formed."""
         onward = Scaled(np.ones(self.shape[0]), self.first, self.second.row_sums())
         return self.second.partners(onward.partners(rows, rng), rng)

@@ -1,4 +1,4 @@
-"""Shows a solve's progress to a callback, or as a bar."""
+"""Reports a solve's progress to the user's callback, or as a bar on standard error."""
 
 import math
 import sys
@@ -12,10 +12,14 @@ SECONDS_BETWEEN_DRAWS = 0.1
 
 @dataclass(frozen=True)
 class Progress:
-    """What a callback sees. A loss or a batch shows each of its solves, and each counts its own iterations.
+    """The state of a running solve, which is passed to the `callback` option.
+
+    A loss or a batch reports each of its solves separately, and each of those counts its own iterations.
 
     Attributes:
-        reg: The entropic strength of this stage, which annealing lowers to the problem's.
+        n_iter: The number of iterations so far.
+        residual: The current relative error of the marginals, which the solve reduces to `tol`.
+        reg: The entropic strength of the current stage, which annealing lowers to the problem's `reg`.
     """
 
     n_iter: int
@@ -23,8 +27,12 @@ class Progress:
     reg: float
 
 
-class Watcher:
-    """Takes the extension's reports, and answers whether to stop."""
+class ProgressReporter:
+    """The callback that the extension calls during a solve. It draws the progress bar and calls the user's callback.
+
+    A call returns True to stop the solve. `reg_per_epsilon` converts the extension's epsilon to the user's `reg`: it is
+    2 for Gromov-Wasserstein, and otherwise 1.
+    """
 
     def __init__(
         self, callback: Callable[[Progress], object] | None, verbose: bool, tolerance: float, reg_per_epsilon: float
@@ -43,18 +51,19 @@ class Watcher:
         return self.callback is not None and bool(self.callback(progress))
 
     def end_line(self) -> None:
+        """Draws the final state of the progress bar and ends its line, if a bar is in progress."""
         if self.last is not None:
             self._draw(self.last, "\n")
             self.last = None
 
     def _draw(self, progress: Progress, end: str) -> None:
-        """The bar is the share of the decades from a residual of 1 to the tolerance."""
-        share = 0.0
+        """Redraws the progress bar, which fills on a log scale as the residual falls from 1 to the tolerance."""
+        fraction = 0.0
         if progress.residual <= self.tolerance:
-            share = 1.0
+            fraction = 1.0
         elif progress.residual < 1 and self.tolerance > 0:
-            share = math.log(progress.residual) / math.log(self.tolerance)
-        bar = ("#" * int(BAR_WIDTH * share)).ljust(BAR_WIDTH, "-")
+            fraction = math.log(progress.residual) / math.log(self.tolerance)
+        bar = ("#" * int(BAR_WIDTH * fraction)).ljust(BAR_WIDTH, "-")
         numbers = f"iteration {progress.n_iter:<5} residual {progress.residual:<8.1e} reg {progress.reg:<8.2g}"
         print(f"\r[{bar}] {numbers}", end=end, file=sys.stderr, flush=True)
         self.drawn_at = time.monotonic()

@@ -1,4 +1,4 @@
-"""Files, read as the command reads them."""
+"""The public `read` function, which uses the same file readers as the `ferrot` command."""
 
 import errno
 import os
@@ -10,8 +10,9 @@ import numpy as np
 from . import _inputs, _native
 from ._dataset import Dataset
 
-# The readers' messages name the command's options.
+# Matches a command-line option, such as "--header yes", in a reader's message, to be rewritten as a keyword argument.
 OPTION = re.compile(r"--([a-z]+(?:-[a-z]+)?)(?: (yes|no|point|comma)\b)?")
+# The Python spelling of each value that a command-line option can have in a reader's message.
 VALUES = {"yes": "True", "no": "False", "point": '"."', "comma": '","'}
 
 
@@ -31,33 +32,52 @@ def read(
     header: bool | str | None = None,
     decimal: str | None = None,
 ) -> Dataset:
-    """Reads points, a mesh, an image, a volume or a matrix. A file that could be read in two ways is refused.
+    """Reads points, a mesh, an image, a volume or a matrix from a file.
 
     Args:
-        path: A table, .npy, .npz, Parquet, .h5ad, Matrix Market or a folder of 10x's, PLY, OBJ, STL, OFF, PCD, XYZ,
-            PNG, JPEG, TIFF or NIfTI. Any of them may be in gzip.
-        key: The array of an .npz or HDF5 file. For .h5ad, "X" or such as "X_pca", "layers/counts" and "obs".
-        columns: The coordinates, by name or by number from 1: a list, or text such as "x,y,z" and "2-4".
-        weight_column, label_column: The columns of weights and of labels. For .h5ad they are in `obs`.
-        weights: A file of weights, which is matched to the points by any labels.
-        matrix: It holds costs, distances or features, so any column may be data, and inf is a number.
-        grid: Take an array or a table as weights on a grid, as an image is.
-        invert: In images, dark is mass.
-        area: Weight a mesh's vertices by the area around them.
-        normalize: Scale the weights to a mass of 1.
-        header: Whether a table's first row of numbers names its columns: True or False, or "yes" or "no".
-        decimal: "." or ",", where a table leaves its decimal mark in doubt.
+        path: A text table, .npy, .npz, Parquet, .h5ad, Matrix Market or a 10x Genomics folder, PLY, OBJ, STL, OFF, PCD,
+            XYZ, PNG, JPEG, TIFF or NIfTI. Any of them may be compressed with gzip.
+        key: The name of the array in an .npz or HDF5 file. For .h5ad, examples are "X", "X_pca", "layers/counts" and
+            "obs".
+        columns: The columns to use as coordinates, by name or by number from 1: a list, or a string such as "x,y,z" or
+            "2-4".
+        weight_column, label_column: The columns that hold the weights and the row labels. For .h5ad they are in `obs`.
+        weights: The path of a separate file of weights, which are matched to the points by label if both have labels.
+        matrix: If True, the file is a matrix of costs, distances or features, so any column may be data and inf is
+            allowed.
+        grid: If True, an array or a table is read as weights on a grid, as an image is.
+        invert: If True, the dark pixels of an image hold the mass.
+        area: If True, each vertex of a mesh is weighted by the area around it.
+        normalize: If True, the weights are scaled to sum to 1.
+        header: Whether a table's first row names its columns, for when that row holds numbers: True or False, or "yes"
+            or "no".
+        decimal: The decimal mark, "." or ",", for a table in which it is ambiguous.
+
+    Returns:
+        A `Dataset`, which the solvers accept in place of an array.
+
+    Raises:
+        FileNotFoundError: There is no such file.
+        ValueError: The file is malformed, or ambiguous because it could be read in two ways.
+
+    >>> import ferrot, pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "points.csv")
+    ...     _ = path.write_text("x,y,mass\\n0,0,1\\n3,4,2\\n")
+    ...     data = ferrot.read(path, weight_column="mass")
+    >>> data.columns, data.points.tolist(), data.weights.tolist()
+    (['x', 'y'], [[0.0, 0.0], [3.0, 4.0]], [1.0, 2.0])
     """
     name = os.fsdecode(path)
-    if not any(os.path.exists(own) for own in (name, name.rpartition(":")[0])):
+    if not any(os.path.exists(candidate) for candidate in (name, name.rpartition(":")[0])):
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), name)
     if decimal not in (None, ".", ",", "point", "comma"):
         raise ValueError(f'decimal: must be "." or ",", not {decimal!r}')
-    # pandas' header=0 means that there is one, so a number is not taken as a truth value.
+    # Numbers are refused, because `header=0` means "the first row is the header" in pandas but would be False here.
     if not (header is None or isinstance(header, bool | np.bool_) or header in ("yes", "no")):
         raise ValueError(f"header: must be True or False, not {header!r}")
     if matrix and (grid or area or weight_column is not None):
-        raise ValueError("matrix: takes none of grid, area and weight_column")
+        raise ValueError("matrix: takes none of grid, area and weight_column; leave them out, or leave matrix out")
     options = {
         "columns": columns if columns is None or isinstance(columns, str) else ",".join(map(str, columns)),
         "weight_column": None if weight_column is None else str(weight_column),
@@ -81,6 +101,8 @@ def read(
 
 
 def _with_keywords(text: str) -> str:
+    """Rewrites the command-line options in a reader's message as keywords of `read`: "--header no" as header=False."""
+
     def keyword(option: re.Match[str]) -> str:
         name = option[1].replace("-", "_")
         return f"{name}={VALUES.get(option[2], '')}" if name in (read.__kwdefaults__ or ()) else option[0]

@@ -1,4 +1,4 @@
-"""The options that every function takes, as a solver on a device."""
+"""Builds the extension's solver from the options that all public functions share, such as `tol` and `backend`."""
 
 import ctypes
 import os
@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 from . import _native
 from ._inputs import warn
-from ._progress import Progress, Watcher
+from ._progress import Progress, ProgressReporter
 
-# POT's options that change no result.
+# POT's keyword arguments that do not affect the result. They are accepted and ignored.
 POT_HINTS = {"n_threads", "grad", "symmetric", "batch_size"}
-# POT's names for Sinkhorn's algorithm, which all reach one plan.
+# POT's values of `method` for variants of Sinkhorn's algorithm. All converge to the same plan, so all map to "auto".
 POT_METHODS = (
     None,
     "sinkhorn",
@@ -30,7 +30,7 @@ Callback = Callable[[Progress], object]
 
 
 class Options(NamedTuple):
-    """The options that `help(ferrot)` describes."""
+    """The solver options that all public functions share. `help(ferrot)` describes each."""
 
     tol: float | None = None
     max_iter: int | None = None
@@ -43,11 +43,17 @@ class Options(NamedTuple):
 
 
 def check_pot_hints(given: Mapping[str, object]) -> None:
+    """Raises TypeError if the extra keyword arguments `given` include any but the ignored ones in `POT_HINTS`."""
     if unknown := sorted(given.keys() - POT_HINTS):
-        raise TypeError(f"unexpected keyword arguments {unknown}")
+        raise TypeError(f"unexpected keyword arguments {unknown}; help() on the function lists those that it takes")
 
 
 def solver(options: Options, default_iterations: int = 10_000, reg_per_epsilon: float = 1.0) -> _native.Solver:
+    """Validates `options`, and returns the extension's solver on the device that they select.
+
+    `default_iterations` is the limit if `max_iter` is None. `reg_per_epsilon` converts the extension's epsilon to the
+    `reg` that progress reports show.
+    """
     tol, max_iter, method, backend, precision, memory_budget, verbose, callback = options
     iterations = default_iterations if max_iter is None else int(min(max(max_iter, 0), 2**62))
     method, tolerance = "auto" if method in POT_METHODS else str(method), 1e-3 if tol is None else tol
@@ -65,28 +71,34 @@ def solver(options: Options, default_iterations: int = 10_000, reg_per_epsilon: 
         backend = "cpu"
     if backend in ("auto", "gpu"):
         _silence_wayland()
-    watcher = Watcher(callback, verbose, tolerance, reg_per_epsilon) if verbose or callback is not None else None
-    return _native.Solver(backend, precision, method, (tolerance, iterations), budget, watcher)
+    reporter = (
+        ProgressReporter(callback, verbose, tolerance, reg_per_epsilon) if verbose or callback is not None else None
+    )
+    return _native.Solver(backend, precision, method, (tolerance, iterations), budget, reporter)
 
 
-def outer_solver(name: str, options: Options) -> _native.Solver:
-    """For a function that has no choice of Sinkhorn's methods."""
-    return _with_methods(solver(options), name, options, ("auto",))
+def solver_without_methods(name: str, options: Options) -> _native.Solver:
+    """Returns a solver for the function `name`, which has no choice of `method`. Warns if the user chose one."""
+    return _warn_of_unused_method(solver(options), name, options, ("auto",))
 
 
 def gromov_solver(options: Options) -> _native.Solver:
-    return _with_methods(solver(options, 2_000, 2.0), "Gromov-Wasserstein", options, ("auto", "plain"))
+    """Returns a solver for Gromov-Wasserstein, with its default of 2,000 iterations and its `reg` of twice epsilon."""
+    return _warn_of_unused_method(solver(options, 2_000, 2.0), "Gromov-Wasserstein", options, ("auto", "plain"))
 
 
-def _with_methods(found: _native.Solver, name: str, options: Options, methods: tuple[str, ...]) -> _native.Solver:
+def _warn_of_unused_method(
+    found: _native.Solver, name: str, options: Options, methods: tuple[str, ...]
+) -> _native.Solver:
+    """Returns the solver `found`, after warning if `options.method` is not among the `methods` that `name` has."""
     if (method := options.method) not in (*POT_METHODS, *methods):
-        warn(f"method: {method!r} has no effect, as {name} has only {' and '.join(methods)}")
+        warn(f"method: {method!r} has no effect, as {name} has only {' and '.join(methods)}; leave it out")
     return found
 
 
 def finish(solver: _native.Solver) -> str:
-    """Ends the progress bar, and gives the backend that the work ended on. It warns if that is not where it began."""
-    if isinstance(solver.callback, Watcher):
+    """Ends the progress bar, and returns the backend that the solve ended on. Warns if the GPU failed on the way."""
+    if isinstance(solver.callback, ProgressReporter):
         solver.callback.end_line()
     if solver.gpu_failure:
         warn(f"{solver.gpu_failure}; the work continued on the CPU", RuntimeWarning)
@@ -94,15 +106,28 @@ def finish(solver: _native.Solver) -> str:
 
 
 def adapters() -> list[str]:
-    """The GPU adapters that `backend="gpu"` would try, in order, software ones included. None is opened."""
+    """Lists the GPU adapters that `backend="gpu"` would try, without opening any.
+
+    Returns:
+        A description of each adapter, in the order that they would be tried, including software ones. The list is empty
+        if there are none.
+
+    >>> import ferrot
+    >>> all(isinstance(adapter, str) for adapter in ferrot.adapters())
+    True
+    """
     _silence_wayland()
     return _native.adapters()
 
 
 @cache
 def _silence_wayland() -> None:
-    """Mesa looks for a Wayland display as it lists GPUs, and without XDG_RUNTIME_DIR that prints an error."""
+    """Silences libwayland's log on Linux if XDG_RUNTIME_DIR is not set.
+
+    Mesa looks for a Wayland display when it lists GPUs, which would then print a spurious error.
+    """
     if sys.platform == "linux" and not os.environ.get("XDG_RUNTIME_DIR", "").startswith("/"):
         with suppress(OSError, AttributeError):
-            # The handler gets a format string. `strlen` does nothing with it, and outlives the interpreter.
+            # C's `strlen` serves as a no-op log handler: it only reads the format string that it is passed, and unlike
+            # a Python callback it stays valid after the interpreter has shut down.
             ctypes.CDLL("libwayland-client.so.0").wl_log_set_handler_client(ctypes.CDLL(None).strlen)

@@ -1,4 +1,7 @@
-"""A solver's plan, which is computed from the problem and the potentials whenever it is used."""
+"""The operator for a solver's plan, whose entries are recomputed from the problem and the potentials on each use.
+
+A plan is saved as a *recipe*: a dict of the plain arrays and settings from which the extension can rebuild it.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,15 +12,17 @@ from . import _native, _solver
 from ._inputs import Array, Marginals
 from ._operators import Entries, Indices, Operator, Stored
 
-# A plan's entries do not depend on its penalties, and these accept any masses.
+# Placeholder penalties for saving a Gromov-Wasserstein plan as a transport plan. Given the potentials, the entries do
+# not depend on the penalties, and KL is chosen because it accepts any two total masses.
 ANY_MASSES: Marginals = (("kl:1", None), ("kl:1", None), None)
+# The empty list of sparse entries, which is saved for an entropic plan because its potentials determine it.
 NO_PAIRS: Entries = (np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
 
 class Source:
-    """A solution in the extension, or the *recipe* that makes it again: plain arrays and settings.
+    """The solution behind a `Streamed` plan: the extension's live object, or the saved recipe to rebuild it from.
 
-    A plan that was loaded is made when it is first used, in the process that uses it.
+    A loaded plan is rebuilt on first use, in the process that uses it.
     """
 
     def __init__(
@@ -27,7 +32,7 @@ class Source:
         problem: _native.Problem | None,
         solver: _native.Solver,
     ) -> None:
-        """Gromov-Wasserstein has no `problem`."""
+        """Wraps a live solution and the `problem` that it solves, which is None for Gromov-Wasserstein."""
         self._solved: _native.Solved | None = solved
         self._recipe: dict[str, Any] | None = None
         self._problem, self._backend, self._tolerance = problem, solver.backend, solver.tolerance
@@ -35,6 +40,7 @@ class Source:
 
     @staticmethod
     def of_recipe(recipe: dict[str, Any]) -> "Source":
+        """Returns a source for a loaded `recipe`. The solution is not rebuilt until it is needed."""
         source = Source.__new__(Source)
         source._solved, source._recipe, source._problem = None, recipe, None
         source._backend, source._tolerance = "auto", recipe["tol"]
@@ -46,6 +52,7 @@ class Source:
 
     @property
     def solved(self) -> _native.Solved:
+        """The extension's solution, rebuilt from the recipe if it was loaded or is on a parent process's GPU."""
         if self._solved is None or self._is_on_parents_gpu():
             if (recipe := self.recipe()) is None:
                 raise RuntimeError("this plan is on the GPU of the parent process; read `plan` before the fork")
@@ -56,6 +63,7 @@ class Source:
         return self._solved is not None and self._solved.is_inherited and self._backend == "gpu"
 
     def points(self) -> tuple[Array, Array] | None:
+        """Returns the coordinates of a's points and of b's, or None if the problem has only costs or distances."""
         if self.is_gromov:
             points = self._recipe["space_points"] if self._recipe else self.solved.space_points()
             return None if points is None else (points[0], points[1])
@@ -65,13 +73,17 @@ class Source:
         return None if measures is None else (measures[0].points, measures[1].points)
 
     def recipe(self) -> dict[str, Any] | None:
-        """None for Gromov-Wasserstein on stored distances, whose last costs are as large as its plan."""
+        """Returns the arrays and settings from which `_restored` rebuilds this plan.
+
+        Returns None for entropic Gromov-Wasserstein on stored distances. Its last linearised cost matrix is as large as
+        the plan, so the dense plan is saved instead.
+        """
         if self._solved is None or self._recipe is not None:
             return self._recipe
         solved, problem, report = self._solved, self._problem, self._solved.report()
         potentials, epsilon = report["potentials"], report["reg"]
         if problem is None and epsilon == 0:
-            a, b = (_native.Measure(np.zeros((len(own), 1)), own) for own in report["marginals"])
+            a, b = (_native.Measure(np.zeros((len(marginal), 1)), marginal) for marginal in report["marginals"])
             problem = _native.Problem(a, b, "sqeuclidean")
         elif problem is None:
             if (factors := solved.as_transport()) is None:
@@ -102,6 +114,7 @@ class Source:
 
 
 def _problem_of(recipe: dict[str, Any]) -> _native.Problem:
+    """Rebuilds the extension's transport problem from a saved plan's `recipe`."""
     if recipe["costs"] is not None:
         problem = _native.Problem.from_costs(recipe["costs"], *recipe["weights"])
     else:
@@ -115,6 +128,7 @@ def _problem_of(recipe: dict[str, Any]) -> _native.Problem:
 
 
 def _restored(recipe: dict[str, Any]) -> tuple[_native.Solved, str]:
+    """Rebuilds the extension's solution from a saved plan's `recipe`, and returns it with the name of its backend."""
     solver = _solver.solver(_solver.Options(recipe["tol"], precision="f64" if recipe["precision"] == "f64" else None))
     vectors = [recipe["potentials"], recipe["marginals"]]
     solved = solver.restore(_problem_of(recipe), vectors, recipe["pairs"], recipe["space_points"])
@@ -123,6 +137,8 @@ def _restored(recipe: dict[str, Any]) -> tuple[_native.Solved, str]:
 
 @dataclass(frozen=True, eq=False)
 class Streamed(Operator):
+    """A solver's plan, or its transpose, whose entries the extension computes on demand from the potentials."""
+
     source: Source
     transposed: bool = False
 
@@ -169,5 +185,6 @@ class Streamed(Operator):
         return self.source.solved.map_points(self.transposed, points)
 
     def as_matrix(self) -> Operator:
+        """Returns this plan as a `Stored` dense matrix, for saving a plan that has no recipe."""
         stored = Stored(self.source.solved.dense(False), self.source.points())
         return stored.transpose() if self.transposed else stored

@@ -1,6 +1,4 @@
-"""What `ferrot.pot` and `ferrot.geomloss` share: the other library for what they lack, and the count of where calls
-ran.
-"""
+"""The fallback from `ferrot.pot` and `ferrot.geomloss` to the real POT and GeomLoss, and a count of where calls ran."""
 
 import importlib
 from collections import Counter
@@ -8,20 +6,22 @@ from functools import cache
 from types import ModuleType
 from typing import NamedTuple
 
-# By the function's name and the library that ran it: the calls, and why the last of them did not run on ferrot.
+# The number of calls, by the function's name and the library that ran it.
 counts: Counter[tuple[str, str]] = Counter()
+# Why ferrot passed the most recent call on to another library, by the function's name and that library.
 _reasons: dict[tuple[str, str], str] = {}
-# What each replaced name was in its own library, such as "ot.lp.emd". `install` fills it.
+# The original POT and GeomLoss objects that `install` has replaced by ferrot's, by dotted path such as "ot.lp.emd".
 originals: dict[str, object] = {}
 
 
 class Calls(NamedTuple):
-    """How often a function ran on one library.
+    """The number of times that one POT or GeomLoss function ran on one library.
 
     Attributes:
         name: The function's name in POT or GeomLoss, such as "ot.lp.emd".
         ran_on: "ferrot", "POT" or "GeomLoss".
-        reason: Why ferrot passed the last of them on. It is empty if ferrot ran it.
+        times: The number of calls.
+        reason: Why ferrot passed the most recent call on to the other library. Empty if ferrot ran it.
     """
 
     name: str
@@ -31,10 +31,16 @@ class Calls(NamedTuple):
 
 
 def calls(reset: bool = False) -> list[Calls]:
-    """Which functions have run on ferrot, and which on POT or GeomLoss, the most frequent first. `reset` starts a new
-    count.
+    """Returns how often each function has run on ferrot and how often on POT or GeomLoss, the most frequent first.
 
-    A solver that one of POT's algorithms calls inside is listed as well as that algorithm.
+    With `reset`, the counts are then cleared. A solver that one of POT's algorithms calls internally is listed as well
+    as that algorithm.
+
+    >>> import ferrot.pot as ot
+    >>> _ = ot.calls(reset=True)
+    >>> _ = ot.emd([0.5, 0.5], [0.5, 0.5], [[0.0, 1.0], [1.0, 0.0]])
+    >>> [(call.name, call.ran_on, call.times) for call in ot.calls()]
+    [('ot.lp.emd', 'ferrot', 1)]
     """
     found = [Calls(*key, times, _reasons.get(key, "")) for key, times in counts.most_common()]
     if reset:
@@ -43,16 +49,19 @@ def calls(reset: bool = False) -> list[Calls]:
 
 
 def count_passed_on(name: str, library: str, reason: object) -> None:
-    """Counts a call that the other library runs. `reason` may be ferrot's error, whose advice is left out."""
+    """Counts a call of `name` that ferrot passed on to `library`, and records the `reason`.
+
+    `reason` may be ferrot's exception. The advice that follows its first semicolon is dropped.
+    """
     counts[name, library] += 1
     _reasons[name, library] = str(reason).partition(";")[0]
 
 
 @cache
 def other_library(name: str) -> ModuleType | None:
-    """POT's package "ot" or GeomLoss's "geomloss", or None if it is not installed.
+    """Imports the real POT ("ot") or GeomLoss ("geomloss"), or returns None if it is not installed.
 
-    `install` may have put ours under its name.
+    It also returns None if the import gives ferrot's stand-in, which `install` may have registered under that name.
     """
     try:
         module = importlib.import_module(name)
@@ -64,7 +73,10 @@ def other_library(name: str) -> ModuleType | None:
 
 
 def original(path: str) -> object | None:
-    """The other library's own function or class, such as "ot.lp.emd", or None if that is not installed or lacks it."""
+    """Returns POT's or GeomLoss's own object at a dotted `path` such as "ot.lp.emd", even if `install` replaced it.
+
+    Returns None if that library is not installed or has no such object.
+    """
     module, _, name = path.rpartition(".")
     if other_library(path.partition(".")[0]) is None:
         return None

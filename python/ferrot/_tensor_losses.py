@@ -1,7 +1,7 @@
-"""Losses on tensors, alone or in batches, for `ferrot.torch` and `ferrot.geomloss`.
+"""Losses on tensors, singly or in batches, for `ferrot.torch` and `ferrot.geomloss`.
 
-The gradients in the points, the costs and the weights come with the solve. Any other derivative is that of a
-`SmoothSolution`.
+The solver itself returns the first derivatives with respect to the points, the costs and the weights. Higher
+derivatives, and those with respect to `reg` and `unbalanced`, come from implicit differentiation of a `SmoothSolution`.
 """
 
 from collections.abc import Sequence
@@ -24,69 +24,85 @@ from ._tensor_problems import (
     Strengths,
     as_tensors,
     batch_size,
-    members,
+    geometry_and_weights,
     native_problems,
     options_for,
     smooth_solution,
     solved,
-    solved_to_respond,
-    working_member,
+    solved_for_derivatives,
+    split_batch,
 )
 
 
-def _chained(outer: Array, gradients: Sequence[Any], values: Tensor | None, rank: int) -> Array | None:
-    """The gradient in one argument, from each problem's."""
+def _chain_rule(grad_output: Array, gradients: Sequence[Any], values: Tensor | None, rank: int) -> Array | None:
+    """Returns the gradient of a batch of losses with respect to the argument `values`, or None if it has none.
+
+    Each problem's entry of `gradients` is multiplied by its entry of `grad_output`. The products are stacked if
+    `values` has a batch axis beyond the `rank` axes of a single problem, and summed if the batch shares it.
+    """
     if values is None or not gradients or gradients[0] is None:
         return None
     stacked = np.empty((len(gradients), *gradients[0].shape), np.float32 if values.dtype == torch.float32 else float)
-    for weight, gradient, product in zip(outer.ravel(), gradients, stacked, strict=True):
+    for weight, gradient, product in zip(grad_output.ravel(), gradients, stacked, strict=True):
         np.multiply(weight, gradient, out=product)
-    total: Array = stacked if outer.ndim and values.ndim > rank else stacked.sum(0)
+    total: Array = stacked if grad_output.ndim and values.ndim > rank else stacked.sum(0)
     return total
 
 
 def _stacked(values: Sequence[Tensor], count: int | None) -> Tensor:
+    """Stacks the values of a batch of `count` problems, or returns the only value if `count` is None (no batch)."""
     return values[0] if count is None else torch.stack(list(values))
 
 
 class _SmoothLoss:
-    """A loss, less any constant terms, that is differentiable to any order.
+    """A loss as a function of its tensors that is differentiable to any order.
 
-    Each of its terms is solved when it is first needed.
+    Only its derivatives are meaningful, because terms that need no gradient are left out of its value. Each transport
+    problem in the loss is solved when it is first needed.
     """
 
     def __init__(self, loss: str, metric: str | None, strengths: Strengths, options: Options) -> None:
         self.loss, self.metric, self.strengths, self.options = loss, metric, strengths, options
-        # By the number of the problem, and the side of a self term or None.
+        # Cached solutions, by the problem's index in the batch and the term: None for OT(a, b), 0 for OT(a, a) and 1
+        # for OT(b, b).
         self.solutions: dict[tuple[int, int | None], _native.Solved] = {}
 
     def __call__(self, *tensors: Any) -> Tensor:
         count = batch_size(tensors)
-        return _stacked([self._of_member(*own) for own in enumerate(members(tensors, count))], count)
+        return _stacked([self._of_problem(*numbered) for numbered in enumerate(split_batch(tensors, count))], count)
 
-    def _of_member(self, index: int, member: Sequence[Any]) -> Tensor:
-        geometry, weights = working_member(member)
+    def _of_problem(self, index: int, arguments: Sequence[Any]) -> Tensor:
+        """Returns the loss of the batch's problem `index`, whose tensors are `arguments`."""
+        geometry, weights = geometry_and_weights(arguments)
         if self.loss not in ("transport", "divergence"):
             return costs.mmd(*geometry, *weights, self.loss)  # type: ignore[call-arg]
-        value = self._term((index, None), member, self.strengths)
+        value = self._term((index, None), arguments, self.strengths)
         if self.loss == "transport":
             return value
         for side in (0, 1):
-            own, strengths = [member[side]] * 2 + [member[2 + side]] * 2, self.strengths.against_itself(side, weights)
-            if strengths.is_learnt or any(map(needs_gradient, own)):
-                value = value - self._term((index, side), own, strengths) / 2
+            self_arguments, strengths = (
+                [arguments[side]] * 2 + [arguments[2 + side]] * 2,
+                self.strengths.against_itself(side, weights),
+            )
+            if strengths.is_learnt or any(map(needs_gradient, self_arguments)):
+                value = value - self._term((index, side), self_arguments, strengths) / 2
         reg = self.strengths.reg if self.strengths.learnt.reg is None else self.strengths.learnt.reg
         return value + reg * (weights[0].sum() - weights[1].sum()) ** 2 / 2
 
-    def _term(self, key: tuple[int, int | None], member: Sequence[Any], strengths: Strengths) -> Tensor:
+    def _term(self, key: tuple[int, int | None], arguments: Sequence[Any], strengths: Strengths) -> Tensor:
+        """Returns the differentiable value of one transport problem, whose solution is cached under `key`."""
         if key not in self.solutions or self.solutions[key].needs_f64_to_respond():
-            (problem,) = native_problems(member, self.metric, strengths)
-            self.solutions[key] = solved_to_respond(problem, self.options)
-        return smooth_solution(self.solutions[key], member, self.metric, strengths).value()
+            (problem,) = native_problems(arguments, self.metric, strengths)
+            self.solutions[key] = solved_for_derivatives(problem, self.options)
+        return smooth_solution(self.solutions[key], arguments, self.metric, strengths).value()
 
 
-def _in_strengths(tensors: Sequence[Any], smooth: _SmoothLoss) -> Tensor:
-    """A term of 0 that has a loss's derivatives in the learnt strengths, and at a reg above 0 its others too."""
+def _strength_derivatives(tensors: Sequence[Any], smooth: _SmoothLoss) -> Tensor:
+    """Returns a tensor of zeros whose derivatives with respect to the learnt `reg` and `unbalanced` are the loss's.
+
+    At a reg above 0, it also carries the loss's derivatives with respect to `tensors`. At a reg of 0, it has only the
+    first derivative with respect to `unbalanced`.
+    """
     strengths, count = smooth.strengths, batch_size(tensors)
     if strengths.reg:
         value = smooth(*tensors)
@@ -95,30 +111,39 @@ def _in_strengths(tensors: Sequence[Any], smooth: _SmoothLoss) -> Tensor:
     if strengths.learnt.reg is not None:
         raise NotImplementedError("reg: at 0 a loss has no derivative in it; detach it")
 
-    def exact(member: Sequence[Any]) -> Tensor:
-        (found,) = solved(native_problems(member, smooth.metric, strengths), smooth.options)
-        slopes = exact_slopes(found, detached(working_member(member)[1]), strengths.marginals)
+    def exact(arguments: Sequence[Any]) -> Tensor:
+        (found,) = solved(native_problems(arguments, smooth.metric, strengths), smooth.options)
+        slopes = exact_slopes(found, detached(geometry_and_weights(arguments)[1]), strengths.marginals)
         learnt = strengths.learnt[1:]
         gradients = [
-            own if tensor is not None and tensor.ndim else own.sum() for own, tensor in zip(slopes, learnt, strict=True)
+            slope if tensor is not None and tensor.ndim else slope.sum()
+            for slope, tensor in zip(slopes, learnt, strict=True)
         ]
-        # The problem's tensors are inputs too, so that a mixed second derivative raises.
-        gradients += [np.zeros(() if own is None else own.shape) for own in member]
-        return attach(0.0, [*learnt, *member], lambda outer: [outer * own for own in gradients])
+        # List the problem's tensors as inputs with a gradient of 0, so that a mixed second derivative raises an error
+        # instead of silently being 0.
+        gradients += [np.zeros(() if tensor is None else tensor.shape) for tensor in arguments]
+        return attach(0.0, [*learnt, *arguments], lambda grad_output: [grad_output * slope for slope in gradients])
 
-    return _stacked([exact(member) for member in members(tensors, count)], count)
+    return _stacked([exact(arguments) for arguments in split_batch(tensors, count)], count)
 
 
-def _joined(values: Sequence[float], tensors: Sequence[Any], pullback: Any, smooth: _SmoothLoss) -> Tensor:
+def _attached_loss(values: Sequence[float], tensors: Sequence[Any], pullback: Any, smooth: _SmoothLoss) -> Tensor:
+    """Returns the solver's loss `values` as a tensor that is attached to `tensors` and to any learnt strengths.
+
+    `pullback` gives the first derivatives with respect to `tensors`, and `smooth` all the others.
+    """
     strengths, value = smooth.strengths, values[0] if batch_size(tensors) is None else values
     if not strengths.is_learnt:
         return attach(value, tensors, pullback, tensors[0], None if strengths.reg == 0 else smooth)
     found = attach(value, () if strengths.reg else tensors, pullback)
-    return shaped_like(found + _in_strengths(tensors, smooth), tensors[0])
+    return shaped_like(found + _strength_derivatives(tensors, smooth), tensors[0])
 
 
 def of_clouds(loss: str, arguments: Sequence[Any], metric: str, strengths: Strengths, options: Options) -> Tensor:
-    """`loss` is "transport", "divergence" or a kernel, between X_a and X_b with the weights a and b."""
+    """Returns the differentiable loss between two clouds, or a vector of losses for a batch.
+
+    `loss` is "transport", "divergence" or an MMD kernel, and `arguments` are X_a, X_b, a and b.
+    """
     tensors = as_tensors(arguments)
     options, is_smooth = options_for(tensors[0], options), strengths.is_learnt and strengths.reg
     wanted_a, wanted_b = (not is_smooth and any(map(needs_gradient, tensors[side::2])) for side in (0, 1))
@@ -126,28 +151,35 @@ def of_clouds(loss: str, arguments: Sequence[Any], metric: str, strengths: Stren
         native_problems(tensors, metric, strengths), loss, (wanted_a, wanted_b), _solver.solver(options)
     )
 
-    def pullback(outer: Array) -> list[Array | None]:
-        gradients = zip(*((*(own.grad_points or ()), *(own.grad_weights or ())) for own in results), strict=True)
-        return [_chained(outer, *parts) for parts in zip(gradients, tensors, CLOUD_RANKS.values(), strict=True)]
+    def pullback(grad_output: Array) -> list[Array | None]:
+        gradients = zip(
+            *((*(result.grad_points or ()), *(result.grad_weights or ())) for result in results), strict=True
+        )
+        return [
+            _chain_rule(grad_output, *parts) for parts in zip(gradients, tensors, CLOUD_RANKS.values(), strict=True)
+        ]
 
-    return _joined([own.value for own in results], tensors, pullback, _SmoothLoss(loss, metric, strengths, options))
+    return _attached_loss(
+        [result.value for result in results], tensors, pullback, _SmoothLoss(loss, metric, strengths, options)
+    )
 
 
 def of_cost_matrices(arguments: Sequence[Any], strengths: Strengths, options: Options) -> Tensor:
-    """The value of transport on the costs M, between the weights a and b."""
+    """Returns the differentiable value of transport on a cost matrix or a batch of them. `arguments` are M, a and b."""
     tensors = as_tensors(arguments)
     smooth, wants_plans = (
         _SmoothLoss("transport", None, strengths, options_for(tensors[0], options)),
         needs_gradient(tensors[0]),
     )
     solutions = solved(native_problems(tensors, None, strengths), smooth.options)
-    smooth.solutions = {(index, None): own for index, own in enumerate(solutions)}
+    smooth.solutions = {(index, None): solution for index, solution in enumerate(solutions)}
 
-    def pullback(outer: Array) -> list[Array | None]:
-        plans = [own.dense(False) for own in solutions] if wants_plans else []
-        weights = zip(*(own.weight_gradients() for own in solutions), strict=True)
+    def pullback(grad_output: Array) -> list[Array | None]:
+        plans = [solution.dense(False) for solution in solutions] if wants_plans else []
+        weights = zip(*(solution.weight_gradients() for solution in solutions), strict=True)
         return [
-            _chained(outer, *parts) for parts in zip((plans, *weights), tensors, MATRIX_RANKS.values(), strict=True)
+            _chain_rule(grad_output, *parts)
+            for parts in zip((plans, *weights), tensors, MATRIX_RANKS.values(), strict=True)
         ]
 
-    return _joined([own.report()["value"] for own in solutions], tensors, pullback, smooth)
+    return _attached_loss([solution.report()["value"] for solution in solutions], tensors, pullback, smooth)

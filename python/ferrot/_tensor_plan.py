@@ -1,4 +1,4 @@
-"""A plan whose products are tensors."""
+"""`TensorPlan`, a matrix-free transport plan whose products are differentiable in PyTorch."""
 
 from dataclasses import dataclass, field, replace
 
@@ -6,42 +6,43 @@ import torch
 from torch import Tensor
 
 from ._autograd import shaped_like
-from ._derivatives.dual import SmoothSolution, working
+from ._derivatives.dual import SmoothSolution, to_cpu_f64
 
 
 @dataclass(frozen=True, eq=False)
 class TensorPlan:
-    """An entropic plan that is never stored.
+    """An entropic plan as a differentiable matrix-free operator, as `ferrot.torch.transport_plan` returns it.
 
-    `plan @ features` is differentiable in the features and in the plan's whole problem.
+    `plan @ features` is differentiable with respect to the features, and to the points, weights, `reg` and `unbalanced`
+    of the plan's problem.
     """
 
     _solution: SmoothSolution = field(repr=False)
-    # The tensor whose device and type the results have.
+    # The input tensor whose device and dtype all results are converted to.
     _like: Tensor = field(repr=False)
     _transposed: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The numbers of rows and of columns."""
+        """The plan's number of rows (points of a) and of columns (points of b)."""
         rows, columns = self._solution.dual.lengths
         return (columns, rows) if self._transposed else (rows, columns)
 
     @property
     def T(self) -> "TensorPlan":
-        """The plan from b to a."""
+        """The transposed plan, which transports from b to a."""
         return replace(self, _transposed=not self._transposed)
 
     @property
     def value(self) -> Tensor:
-        """The problem's value, as `entropic_ot` gives it."""
+        """The differentiable optimal value of the plan's problem, which `entropic_ot` would return."""
         return shaped_like(self._solution.value(), self._like)
 
     def __matmul__(self, features: Tensor) -> Tensor:
         return shaped_like(self._times(torch.as_tensor(features)), self._like)
 
     def sum(self, dim: int | None = None) -> Tensor:
-        """The total mass, or the marginal that is left by summing along `dim`."""
+        """Returns the total mass, or the column sums for `dim=0`, or the row sums for `dim=1`."""
         if dim not in (None, 0, 1, -1, -2):
             raise ValueError(f"dim: must be 0, 1 or None, not {dim!r}")
         plan = self.T if dim in (0, -2) else self
@@ -49,19 +50,22 @@ class TensorPlan:
         return sums.sum() if dim is None else sums
 
     def barycentric_map(self) -> Tensor:
-        """Where each row's point goes: the mean of the other side's points under that row.
+        """Returns each row's destination: the mean of the columns' points, weighted by that row of the plan.
 
-        One that sends no mass stays.
+        A point that sends no mass is mapped to itself.
         """
-        own, other = (self._solution.parameters[side] for side in (self._transposed, not self._transposed))
-        # Centred, as f32 would lose coordinates that are far from the origin.
-        centre = other.detach().mean(0)
-        sums = self._times(torch.cat([other - centre, other.new_ones((len(other), 1))], 1))
+        sources, targets = (self._solution.parameters[side] for side in (self._transposed, not self._transposed))
+        # Centre the targets, because the product may run in f32, which loses precision far from the origin.
+        centre = targets.detach().mean(0)
+        sums = self._times(torch.cat([targets - centre, targets.new_ones((len(targets), 1))], 1))
         has_mass = sums[:, -1:] > 0
-        return shaped_like((centre + sums[:, :-1] / sums[:, -1:].where(has_mass, 1.0)).where(has_mass, own), self._like)
+        return shaped_like(
+            (centre + sums[:, :-1] / sums[:, -1:].where(has_mass, 1.0)).where(has_mass, sources), self._like
+        )
 
     def _times(self, features: Tensor) -> Tensor:
+        """Returns `plan @ features` for a vector or a matrix, in float64 on the CPU."""
         if features.ndim not in (1, 2) or len(features) != self.shape[1] or features.numel() == 0:
             raise ValueError(f"features: needs {self.shape[1]} rows, and has the shape {tuple(features.shape)}")
-        product = self._solution.times(working(features).reshape(len(features), -1), self._transposed)
+        product = self._solution.times(to_cpu_f64(features).reshape(len(features), -1), self._transposed)
         return product if features.ndim == 2 else product[:, 0]

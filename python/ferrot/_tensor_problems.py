@@ -1,4 +1,4 @@
-"""Problems whose arguments are tensors, for `ferrot.torch` and `ferrot.geomloss`."""
+"""Converts tensor arguments to the extension's problems and solves them, for `ferrot.torch` and `ferrot.geomloss`."""
 
 import math
 from collections.abc import Sequence
@@ -10,38 +10,44 @@ from torch import Tensor
 
 from . import _inputs, _native, _solver
 from ._derivatives import kernels
-from ._derivatives.dual import Dual, Learnt, SmoothSolution, working
+from ._derivatives.dual import Dual, Learnt, SmoothSolution, to_cpu_f64
 from ._inputs import Marginals, Unbalanced, detached, needs_gradient
 from ._solver import Options
 from ._transport import of_costs, of_points, solve_all
 
-# The rank of each argument of one problem between clouds, and of one on a cost matrix.
+# The number of axes of each argument of a single problem between clouds. A further axis is a batch axis.
 CLOUD_RANKS = {"X_a": 2, "X_b": 2, "a": 1, "b": 1}
+# The number of axes of each argument of a single problem on a cost matrix. A further axis is a batch axis.
 MATRIX_RANKS = {"M": 2, "a": 1, "b": 1}
 
 
 @dataclass(frozen=True)
 class Strengths:
-    """reg and the penalties as the solver takes them, with the tensors among them that need gradients.
+    """A loss's entropic strength and marginal penalties, both as the solver takes them and as tensors to differentiate.
 
-    MMD has no reg.
+    Attributes:
+        reg: The entropic strength, or None for MMD.
+        marginals: The penalties, and the mass of a partial plan.
+        learnt: The strengths that were given as tensors that require gradients.
     """
 
     reg: float | None = None
     marginals: Marginals = _inputs.BALANCED
     learnt: Learnt = Learnt()
-    # Whether both sides' strengths came in one tensor, which in a batch of two could be one for each problem.
+    # Whether `unbalanced` was one tensor with a strength for each side. A batch of two refuses that, because it could
+    # also mean a strength for each problem.
     is_stacked: bool = False
 
     @staticmethod
     def of(reg: Any, unbalanced: Unbalanced, unbalanced_type: str) -> "Strengths":
+        """Validates and converts the user's `reg`, `unbalanced` and `unbalanced_type`. The first two may be tensors."""
         if reg is None:
-            raise ValueError("reg: a loss needs a fixed value")
+            raise ValueError("reg: a loss needs a fixed value, and has no default; give a number or a tensor")
         marginals = _inputs.penalties(detached(unbalanced), unbalanced_type)
         is_pair = isinstance(unbalanced, tuple | list) or _inputs.is_tensor(unbalanced) and unbalanced.ndim > 0  # type: ignore[union-attr]
         rhos: Any = (None, None) if marginals[2] is not None else unbalanced if is_pair else (unbalanced, unbalanced)
         given = (reg, *rhos, None if marginals[2] is None else unbalanced)
-        learnt = Learnt(*(working(own).squeeze() if needs_gradient(own) else None for own in given))
+        learnt = Learnt(*(to_cpu_f64(strength).squeeze() if needs_gradient(strength) else None for strength in given))
         for rho, (name, _) in zip(learnt[1:3], marginals[:2], strict=True):
             if rho is not None and name in ("balanced", "free"):
                 raise NotImplementedError(
@@ -53,11 +59,14 @@ class Strengths:
 
     @property
     def is_learnt(self) -> bool:
-        return any(own is not None for own in self.learnt)
+        """Whether `reg` or any part of `unbalanced` is a tensor that requires a gradient."""
+        return any(strength is not None for strength in self.learnt)
 
     def against_itself(self, side: int, weights: Sequence[Tensor]) -> "Strengths":
-        """Those of a divergence's self term, which has its own side's penalty twice and the mass of the term between
-        the sides.
+        """Returns the strengths of a divergence's self term: OT(a, a) for `side` 0, or OT(b, b) for `side` 1.
+
+        That term has its side's penalty on both marginals. In partial transport it moves the same mass as OT(a, b),
+        whose two vectors of `weights` set that mass by default.
         """
         (penalty, rho), mass, learnt_mass = (
             (self.marginals[side], self.learnt[1 + side]),
@@ -72,7 +81,10 @@ class Strengths:
 
 
 def options_for(first: Tensor, options: Options) -> Options:
-    """A tensor of float64 asks for a solve in f64."""
+    """Returns `options` with the precision "f64" if the tensor `first` is float64.
+
+    A precision that the user chose is kept, and so is the default under `backend="gpu"`, which cannot run "f64".
+    """
     is_double = first.dtype == torch.float64 and options.backend != "gpu"
     return options._replace(precision=options.precision or "f64") if is_double else options
 
@@ -82,29 +94,44 @@ def as_tensors(arguments: Sequence[Any]) -> list[Any]:
 
 
 def batch_size(tensors: Sequence[Any]) -> int | None:
-    """None if the arguments are of one problem. The last two are the weights."""
+    """Returns the number of problems in a batch, or None if the arguments are those of a single problem.
+
+    `tensors` are the clouds or the cost matrix, which have three axes in a batch, followed by the weights a and b.
+    """
     count = next((len(values) for values in tensors[:-2] if values.ndim == 3), None)
     if count == 0:
-        raise ValueError("batch: it is empty")
+        raise ValueError("batch: it is empty, as its first axis has length 0; give at least one problem")
     return count
 
 
-def members(tensors: Sequence[Any], count: int | None) -> list[tuple[Any, ...]]:
-    """The arguments of each problem. One that has no batch axis is shared by the batch of `count`."""
+def split_batch(tensors: Sequence[Any], count: int | None) -> list[tuple[Any, ...]]:
+    """Splits a batch of `count` problems (None for a single one) into a tuple of arguments for each problem.
+
+    An argument without a batch axis is shared by all the problems.
+    """
     parts = []
     for (name, rank), values in zip((CLOUD_RANKS if len(tensors) == 4 else MATRIX_RANKS).items(), tensors, strict=True):
         is_shared = values is None or count is None or values.ndim <= rank
         if not is_shared and len(values) != count:
-            raise ValueError(f"{name}: is a batch of {len(values)}, and another argument is one of {count}")
+            raise ValueError(
+                f"{name}: is a batch of {len(values)}, and another argument is one of {count}; "
+                "give them the same first axis, or leave it out of an argument that the batch shares"
+            )
         parts.append([values] * (count or 1) if is_shared else list(values))
     return list(zip(*parts, strict=True))
 
 
 def native_problems(tensors: Sequence[Any], metric: str | None, strengths: Strengths) -> list[_native.Problem]:
-    """`tensors` are X_a, X_b, a and b, or with no `metric` M, a and b."""
-    # Half precision stays a tensor, whose type tells how its weights were rounded.
-    on_host = [own.detach() if _inputs.type_name(own) in _inputs.HALF_SPACINGS else detached(own) for own in tensors]
-    rows, problems = members(on_host, batch_size(tensors)), []
+    """Returns the extension's problem for each member of a batch, or a list of one for a single problem.
+
+    `tensors` are X_a, X_b, a and b, or if `metric` is None they are M, a and b.
+    """
+    # Half-precision inputs stay tensors, because `_inputs.evened` needs their dtype to allow for rounded weights.
+    on_host = [
+        tensor.detach() if _inputs.type_name(tensor) in _inputs.HALF_SPACINGS else detached(tensor)
+        for tensor in tensors
+    ]
+    rows, problems = split_batch(on_host, batch_size(tensors)), []
     if strengths.is_stacked and len(rows) == 2:
         raise ValueError("unbalanced: a batch shares it; give one number, or a tuple with each side's")
     for index, row in enumerate(rows):
@@ -117,32 +144,38 @@ def native_problems(tensors: Sequence[Any], metric: str | None, strengths: Stren
 
 
 def solved(problems: list[_native.Problem], options: Options) -> list[_native.Solved]:
-    """It warns as a solve does."""
+    """Solves the `problems` as a batch, and returns the extension's solutions. Warns as `ferrot.solve_batch` does."""
     return solve_all(problems, [1.0] * len(problems), [(None, None)] * len(problems), _solver.solver(options))[0]
 
 
-def solved_to_respond(problem: _native.Problem, options: Options) -> _native.Solved:
-    """A solution that is precise enough to differentiate."""
+def solved_for_derivatives(problem: _native.Problem, options: Options) -> _native.Solved:
+    """Solves `problem`, and solves it again in f64 on the CPU if f32 is too coarse for implicit differentiation."""
     (found,) = solved([problem], options)
     if found.needs_f64_to_respond():
         (found,) = solved([problem], options._replace(backend="cpu", precision="f64"))
     return found
 
 
-def working_member(member: Sequence[Any]) -> tuple[list[Tensor], list[Tensor]]:
-    """One problem's geometry and its weights, in float64 on the CPU, with uniform weights where it has none."""
-    geometry = [working(own if own.ndim == 2 else own[:, None]) for own in member[:-2]]
+def geometry_and_weights(arguments: Sequence[Any]) -> tuple[list[Tensor], list[Tensor]]:
+    """Returns one problem's geometry (a cost matrix or two clouds) and its two weight vectors, in float64 on the CPU.
+
+    `arguments` are the geometry's tensors followed by a and b. Weights that are None become uniform.
+    """
+    geometry = [to_cpu_f64(tensor if tensor.ndim == 2 else tensor[:, None]) for tensor in arguments[:-2]]
     lengths = geometry[0].shape if len(geometry) == 1 else map(len, geometry)
-    given = zip(member[-2:], lengths, strict=True)
+    given = zip(arguments[-2:], lengths, strict=True)
     return geometry, [
-        geometry[0].new_full((n,), 1 / n) if own is None else working(own).reshape(-1) for own, n in given
+        geometry[0].new_full((n,), 1 / n) if tensor is None else to_cpu_f64(tensor).reshape(-1) for tensor, n in given
     ]
 
 
 def smooth_solution(
-    found: _native.Solved, member: Sequence[Any], metric: str | None, strengths: Strengths
+    found: _native.Solved, arguments: Sequence[Any], metric: str | None, strengths: Strengths
 ) -> SmoothSolution:
-    """An entropic solution, as a function of one problem's tensors."""
-    geometry, weights = working_member(member)
+    """Returns the entropic solution `found` as a differentiable function of its problem's tensors and strengths.
+
+    `arguments` are X_a, X_b, a and b, or if `metric` is None they are M, a and b.
+    """
+    geometry, weights = geometry_and_weights(arguments)
     kernel = kernels.OfMatrix() if metric is None else kernels.between_clouds(found, metric, geometry[0].shape[1])
     return SmoothSolution(Dual(found, kernel, weights, strengths.marginals, False), geometry, weights, strengths.learnt)

@@ -1,4 +1,4 @@
-"""What a call ran, and what it cost."""
+"""`Work` and `PhaseSeconds`, which count the computation and the time that a call took."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
@@ -9,13 +9,16 @@ from . import _native
 
 @dataclass(frozen=True)
 class _Fields(Mapping[str, Any]):
-    """Fields that can also be read by name, as the keys of the command's JSON are."""
+    """A base class that lets a dataclass also be read as a mapping, with the same keys as the command's JSON output.
+
+    Fields with `repr=False` are left out of the mapping.
+    """
 
     def __iter__(self) -> Iterator[str]:
-        return (own.name for own in fields(self) if own.repr)
+        return (entry.name for entry in fields(self) if entry.repr)
 
     def __len__(self) -> int:
-        return sum(own.repr for own in fields(self))
+        return sum(entry.repr for entry in fields(self))
 
     def __getitem__(self, name: str) -> Any:
         if name not in list(self):
@@ -25,14 +28,14 @@ class _Fields(Mapping[str, Any]):
 
 @dataclass(frozen=True)
 class PhaseSeconds(_Fields):
-    """The elapsed seconds of a call. Each moment counts in one phase, so they add up to its time outside Python.
+    """The elapsed seconds of a call, by phase. The phases do not overlap, so they sum to its time outside Python.
 
     Attributes:
         open: Choosing and opening a GPU, and checking and timing its kernels.
         compile: Compiling shaders.
         prepare: Checking, sorting, scaling and uploading the problem and its coarse levels.
         iterate: The iterations and the gradients.
-        certify: The audit in f64, the bounds on the value, and the plan's cost.
+        certify: Checking the rounding error in f64, and computing the bounds on the value and the plan's cost.
     """
 
     open: float
@@ -44,13 +47,16 @@ class PhaseSeconds(_Fields):
 
 @dataclass(frozen=True)
 class Work(_Fields):
-    """What a call cost, its certificate included.
+    """The computation and the time that a call took, including the certification of its value.
+
+    The fields can also be read by key, as in `work["pairs"]`.
 
     Attributes:
-        pairs: The pairs of points whose cost or kernel entry was computed or read, once for each pass that visited
-            them. A pass that skips tiles counts the others whole, so this is an upper bound.
-        host_pairs: Those of them on the CPU.
-        waits: The times that the host blocked on a GPU.
+        pairs: The number of pairs of points whose cost or kernel entry was computed or read, counted once for each pass
+            that visited them. A pass that skips tiles of pairs counts each visited tile in full, so this is an upper
+            bound.
+        host_pairs: The part of `pairs` that ran on the CPU.
+        waits: The number of times that the CPU blocked on a GPU.
         seconds: The elapsed time, by phase.
     """
 
@@ -58,7 +64,7 @@ class Work(_Fields):
     host_pairs: int
     waits: int
     seconds: PhaseSeconds
-    # What `explain` says. It becomes a string when the work is stored.
+    # The extension's detailed record, which `explain` formats. Saving or pickling replaces it by that text.
     account: _native.Account | str = field(repr=False, compare=False)
 
     @staticmethod
@@ -67,16 +73,16 @@ class Work(_Fields):
         return Work(pairs, host_pairs, waits, PhaseSeconds(*seconds), account)
 
     def explain(self) -> str:
-        """Which steps ran on which device, and where the time went."""
+        """Returns a report of which steps ran on which device, and where the time went."""
         return str(self.account)
 
 
 def with_work(report: dict[str, Any]) -> dict[str, Any]:
-    """A report of the extension module's, with its account as a `Work`."""
+    """Returns a copy of the extension's `report` with its "work" entry converted from an `Account` to a `Work`."""
     return {**report, "work": Work._of(report["work"])}
 
 
 def total_work(works: list[Work | None]) -> Work:
-    """The work of calls that have just run, together."""
+    """Returns the sum of `works`. Any that is None or was loaded from storage is skipped."""
     accounts = [work.account for work in works if work and isinstance(work.account, _native.Account)]
     return Work._of(_native.Account.total(accounts))

@@ -1,11 +1,13 @@
-"""Transport for PyTorch: losses, plans and barycenters.
+"""Differentiable optimal transport for PyTorch: losses, plans and barycenters.
 
-Each is differentiable to any order in the points, the weights, the costs, `reg`, and `unbalanced` as a strength or a
-mass. At a `reg` of 0, a loss has its first derivatives.
+Every result is differentiable to any order with respect to the points, the weights, the costs, `reg`, and `unbalanced`
+(a penalty strength or a partial mass). At a `reg` of 0, losses have only first derivatives, and none in `reg`. `reg` is
+required, and may be a tensor. If the first input is float64, the solve runs in f64 on the CPU, unless `precision` or
+`backend="gpu"` says otherwise.
 
-Points of shape (B, N, D) or costs of shape (B, N, M) are a batch, which gives B values from one call. An argument
-without the first axis is shared by the batch, as `reg` and `unbalanced` always are. Tensors go to the solver through
-the host's memory, and gradients come back to each tensor's own device.
+For a loss, points of shape (B, N, D) or costs of shape (B, N, M) are a batch, which gives B values from one call. An
+argument without the batch axis is shared by the batch, as `reg` and `unbalanced` always are. Tensors reach the solver
+through host memory, and each gradient is returned on its own tensor's device.
 """
 
 from collections.abc import Sequence
@@ -16,7 +18,7 @@ from . import _solver, _tensor_problems
 from ._inputs import Unbalanced
 from ._losses import checked_kernel
 from ._solver import Callback, Options
-from ._tensor_barycenter import Place, TensorBarycenter, of_measures
+from ._tensor_barycenter import SupportArguments, TensorBarycenter, of_measures
 from ._tensor_losses import of_clouds, of_cost_matrices
 from ._tensor_plan import TensorPlan
 from ._tensor_problems import Strengths
@@ -53,9 +55,28 @@ def sinkhorn_divergence(
     callback: Callback | None = None,
     **pot_hints: object,
 ) -> Tensor:
-    """`ferrot.sinkhorn_divergence`, as a tensor. With float64 points it computes in f64.
+    """Computes the Sinkhorn divergence between two point clouds, as a differentiable tensor.
 
-    A balanced problem needs equal masses, so weights that are learnt should come from a softmax.
+    This is entropic transport, debiased so that it is 0 from a measure to itself: see `ferrot.sinkhorn_divergence`.
+    With float64 points it is computed in f64.
+
+    Args:
+        X_a, X_b: The points, of shapes (N, D) and (M, D), or (B, N, D) and (B, M, D) for a batch.
+        a, b: The weights, by default 1/n each. A balanced problem needs equal total masses, so weights that are learnt
+            should come from a softmax.
+        metric: See `ferrot.solve_sample`.
+        reg, unbalanced, unbalanced_type: See `ferrot.solve`. `reg` and `unbalanced` may be tensors with gradients.
+        tol: See `help(ferrot)` for this option and those after it.
+
+    Returns:
+        A scalar tensor, or B values for a batch, on the device and in the dtype of `X_a`.
+
+    >>> import ferrot.torch, torch
+    >>> x = torch.tensor([[0.0], [1.0]], requires_grad=True)
+    >>> loss = ferrot.torch.sinkhorn_divergence(x, torch.tensor([[0.5], [1.5]]), reg=0.01)
+    >>> loss.backward()
+    >>> round(loss.item(), 2), [round(slope, 2) for slope in x.grad[:, 0].tolist()]
+    (0.25, [-0.5, -0.5])
     """
     _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
@@ -82,7 +103,26 @@ def entropic_ot(
     callback: Callback | None = None,
     **pot_hints: object,
 ) -> Tensor:
-    """The `value` of `ferrot.solve_sample`, as a tensor. It is not 0 from a measure to itself."""
+    """Computes the value of entropic optimal transport between two point clouds, as a differentiable tensor.
+
+    This is the `value` of `ferrot.solve_sample`. Unlike `sinkhorn_divergence`, it is not 0 from a measure to itself.
+
+    Args:
+        X_a, X_b: The points, of shapes (N, D) and (M, D), or (B, N, D) and (B, M, D) for a batch.
+        a, b, metric: See `ferrot.solve_sample`.
+        reg, unbalanced, unbalanced_type: See `ferrot.solve`. `reg` and `unbalanced` may be tensors with gradients.
+        tol: See `help(ferrot)` for this option and those after it.
+
+    Returns:
+        A scalar tensor, or B values for a batch, on the device and in the dtype of `X_a`.
+
+    >>> import ferrot.torch, torch
+    >>> x = torch.tensor([[0.0]], requires_grad=True)
+    >>> value = ferrot.torch.entropic_ot(x, torch.tensor([[3.0]]), reg=0.1)
+    >>> value.backward()
+    >>> round(value.item(), 2), round(x.grad.item(), 2)
+    (9.0, -6.0)
+    """
     _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     return of_clouds("transport", (X_a, X_b, a, b), metric, Strengths.of(reg, unbalanced, unbalanced_type), options)
@@ -106,7 +146,26 @@ def solve(
     callback: Callback | None = None,
     **pot_hints: object,
 ) -> Tensor:
-    """The `value` of `ferrot.solve`, as a tensor. Its gradient in the costs M is the plan."""
+    """Computes the value of optimal transport on a cost matrix, as a differentiable tensor.
+
+    This is the `value` of `ferrot.solve`. Its gradient with respect to `M` is the plan.
+
+    Args:
+        M: The costs, of shape (N, M), or (B, N, M) for a batch.
+        a, b: The weights of the rows and of the columns, by default 1/n each.
+        reg, unbalanced, unbalanced_type: See `ferrot.solve`. `reg` and `unbalanced` may be tensors with gradients.
+        tol: See `help(ferrot)` for this option and those after it.
+
+    Returns:
+        A scalar tensor, or B values for a batch, on the device and in the dtype of `M`.
+
+    >>> import ferrot.torch, torch
+    >>> costs = torch.tensor([[1.0, 5.0], [5.0, 1.0]], requires_grad=True)
+    >>> value = ferrot.torch.solve(costs, reg=0)
+    >>> value.backward()
+    >>> round(value.item(), 2), costs.grad.round(decimals=2).tolist()
+    (1.0, [[0.5, 0.0], [0.0, 0.5]])
+    """
     _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     return of_cost_matrices((M, a, b), Strengths.of(reg, unbalanced, unbalanced_type), options)
@@ -129,7 +188,24 @@ def mmd(
     callback: Callback | None = None,
     **pot_hints: object,
 ) -> Tensor:
-    """`ferrot.mmd`, as a tensor."""
+    """Computes the squared maximum mean discrepancy (MMD) between two point clouds, as a differentiable tensor.
+
+    Args:
+        X_a, X_b: The points, of shapes (N, D) and (M, D), or (B, N, D) and (B, M, D) for a batch.
+        a, b: The weights, by default 1/n each.
+        kernel: "energy", "gaussian:SIGMA" or "laplacian:SCALE". `ferrot.mmd` has their formulas.
+        tol: See `help(ferrot)` for this option and those after it.
+
+    Returns:
+        A scalar tensor, or B values for a batch, on the device and in the dtype of `X_a`.
+
+    >>> import ferrot.torch, torch
+    >>> x = torch.tensor([[0.0]], requires_grad=True)
+    >>> loss = ferrot.torch.mmd(x, torch.tensor([[3.0]]), kernel="energy")  # Twice the distance.
+    >>> loss.backward()
+    >>> round(loss.item(), 2), round(x.grad.item(), 2)
+    (6.0, -2.0)
+    """
     _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     return of_clouds(checked_kernel(kernel), (X_a, X_b, a, b), "sqeuclidean", Strengths(), options)
@@ -155,16 +231,38 @@ def transport_plan(
     callback: Callback | None = None,
     **pot_hints: object,
 ) -> TensorPlan:
-    """The plan of `ferrot.solve_sample` for one pair of clouds, with products that are differentiable."""
+    """Solves entropic optimal transport between two point clouds, and returns the plan as a differentiable operator.
+
+    Args:
+        X_a, X_b: The points, of shapes (N, D) and (M, D). Batches are not supported.
+        a, b, metric: See `ferrot.solve_sample`.
+        reg, unbalanced, unbalanced_type: See `ferrot.solve`. `reg` must be above 0. It and `unbalanced` may be tensors
+            with gradients.
+        tol: See `help(ferrot)` for this option and those after it.
+
+    Returns:
+        A `TensorPlan`, whose products, sums and barycentric map are differentiable.
+
+    >>> import ferrot.torch, torch
+    >>> y = torch.tensor([[0.5], [1.5]], requires_grad=True)
+    >>> plan = ferrot.torch.transport_plan(torch.tensor([[0.0], [1.0]]), y, reg=0.05)
+    >>> destination = plan.barycentric_map()[0, 0]  # The first point goes to y[0], and follows it.
+    >>> destination.backward()
+    >>> plan.shape, round(destination.item(), 2), round(y.grad[0, 0].item(), 2)
+    ((2, 2), 0.5, 1.0)
+    """
     _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     tensors, strengths = _tensor_problems.as_tensors((X_a, X_b, a, b)), Strengths.of(reg, unbalanced, unbalanced_type)
     if _tensor_problems.batch_size(tensors) is not None:
         raise ValueError("X_a and X_b: a plan is between one pair of clouds; call it for each pair of a batch")
     if strengths.reg == 0:
-        raise ValueError("reg: must be above 0, as an exact plan moves in jumps; ferrot.solve_sample gives that one")
+        raise ValueError(
+            "reg: must be above 0, as an exact plan moves in jumps and has no useful derivative; "
+            "for the exact plan, use ferrot.solve_sample"
+        )
     (problem,) = _tensor_problems.native_problems(tensors, metric, strengths)
-    found = _tensor_problems.solved_to_respond(problem, _tensor_problems.options_for(tensors[0], options))
+    found = _tensor_problems.solved_for_derivatives(problem, _tensor_problems.options_for(tensors[0], options))
     return TensorPlan(_tensor_problems.smooth_solution(found, tensors, metric, strengths), tensors[0])
 
 
@@ -192,8 +290,28 @@ def barycenter(
     callback: Callback | None = None,
     **pot_hints: object,
 ) -> TensorBarycenter:
-    """The points and the masses of `ferrot.barycenter`, as tensors. `X_init` is only a start, and has no gradient."""
+    """Computes the Sinkhorn barycenter of several measures, as differentiable tensors.
+
+    Args:
+        measures, masses, weights, support, M, grid, metric, debiased: See `ferrot.barycenter`. A list of measures or of
+            masses may also be one stacked tensor.
+        reg, unbalanced, unbalanced_type: See `ferrot.barycenter`. `reg` and `unbalanced` may be tensors with gradients,
+            and derivatives need a `reg` above 0.
+        X_init: The initial positions of free points. It is only a starting point, so it gets no gradient.
+        tol: See `help(ferrot)` for this option and those after it. The default is 1e-7 for a debiased barycenter on a
+            fixed support that needs derivatives.
+
+    Returns:
+        A `TensorBarycenter` with `points` and `masses`, on the device and in the dtype of the first measure.
+
+    >>> import ferrot.torch, torch
+    >>> x, y = torch.tensor([[0.0], [1.0]], requires_grad=True), torch.tensor([[2.0], [3.0]])
+    >>> points, masses = ferrot.torch.barycenter([x, y], reg=0.05)
+    >>> points.sum().backward()
+    >>> [round(point, 2) for point in points[:, 0].tolist()], round(x.grad[0, 0].item(), 2)
+    ([1.0, 2.0], 0.5)
+    """
     _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
-    place = Place(support, X_init, M, grid, metric)
+    place = SupportArguments(support, X_init, M, grid, metric)
     return of_measures(measures, masses, weights, place, (reg, unbalanced, unbalanced_type), debiased, options)

@@ -1,4 +1,8 @@
-"""Functions of all pairs of two clouds, and their derivatives of any order, a block of rows at a time."""
+"""Evaluates a function of all pairs of two clouds one block of rows at a time, so that memory stays linear.
+
+Each backward pass recomputes its blocks, as in gradient checkpointing, and is itself blocked. So derivatives of any
+order take linear memory too.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,17 +12,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .implicit import pulled_back, saved
+from .implicit import saved_tensors, vjp
 
-# The numbers in one block's array. A second derivative keeps a few dozen such arrays.
-BLOCK_NUMBERS = 2**18
+# The number of entries in one block's intermediate array: 2 MiB. A second derivative keeps a few dozen such arrays.
+BLOCK_ENTRIES = 2**18
 
 
 @dataclass(frozen=True)
-class _Blocked:
-    """A function of a block.
+class _BlockFunction:
+    """A function to evaluate on one block of rows at a time, and how to split its inputs and join its outputs.
 
-    An input or an output is either cut by rows, or else shared by the blocks and summed over them.
+    Attributes:
+        height: The number of rows in a block.
+        inputs_by_row: For each input, True if it is split by rows, and False if every block gets all of it.
+        outputs_by_row: For each output, True if the blocks' results are concatenated, and False if they are summed.
     """
 
     function: Callable[..., Sequence[Tensor]]
@@ -28,13 +35,18 @@ class _Blocked:
 
 
 class _InBlocks(torch.autograd.Function):
+    """An autograd function that evaluates a `_BlockFunction` block by block, and keeps no intermediate arrays.
+
+    Its backward pass is another `_InBlocks`, of the function's vector-Jacobian product.
+    """
+
     @staticmethod
-    def forward(blocked: _Blocked, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(blocked: _BlockFunction, *inputs: Tensor) -> tuple[Tensor, ...]:
         length, outputs = len(inputs[blocked.inputs_by_row.index(True)]), []
         for first in range(0, length, blocked.height):
             rows = slice(first, first + blocked.height)
             cut = zip(inputs, blocked.inputs_by_row, strict=True)
-            parts = blocked.function(*((own[rows] if by_row else own).detach() for own, by_row in cut))
+            parts = blocked.function(*((item[rows] if by_row else item).detach() for item, by_row in cut))
             for at, (part, by_row) in enumerate(zip(parts, blocked.outputs_by_row, strict=True)):
                 if first == 0:
                     outputs.append(part.new_zeros((length, *part.shape[1:]) if by_row else part.shape))
@@ -47,23 +59,27 @@ class _InBlocks(torch.autograd.Function):
         ctx.save_for_backward(*inputs[1:])
 
     @staticmethod
-    def backward(ctx: Any, *outers: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *grad_outputs: Tensor) -> tuple[Tensor | None, ...]:
         blocked, needs = ctx.blocked, ctx.needs_input_grad[1:]
 
         def gradients(*arguments: Tensor) -> tuple[Tensor, ...]:
-            found = pulled_back(blocked.function, arguments[: len(needs)], needs, arguments[len(needs) :])
-            return tuple(own for own in found if own is not None)
+            found = vjp(blocked.function, arguments[: len(needs)], needs, arguments[len(needs) :])
+            return tuple(item for item in found if item is not None)
 
-        by_row = [own for own, is_needed in zip(blocked.inputs_by_row, needs, strict=True) if is_needed]
-        backward = _Blocked(gradients, blocked.height, [*blocked.inputs_by_row, *blocked.outputs_by_row], by_row)
-        found = iter(_InBlocks.apply(backward, *saved(ctx), *outers))
+        by_row = [item for item, is_needed in zip(blocked.inputs_by_row, needs, strict=True) if is_needed]
+        backward = _BlockFunction(gradients, blocked.height, [*blocked.inputs_by_row, *blocked.outputs_by_row], by_row)
+        found = iter(_InBlocks.apply(backward, *saved_tensors(ctx), *grad_outputs))
         return None, *(next(found) if is_needed else None for is_needed in needs)
 
 
 def by_rows(function: Callable[..., Tensor], rows: Sequence[Tensor], shared: Sequence[Tensor], width: int) -> Tensor:
-    """`function(*rows, *shared)`, each of whose rows depends on that row of `rows` alone, and takes `width` numbers on
-    the way.
+    """Returns `function(*rows, *shared)`, computed one block of rows at a time and differentiable to any order.
+
+    Row i of the result must depend only on row i of each tensor in `rows`, and on `shared`. `width` is the number of
+    intermediate values that one row needs, which sets the size of a block.
     """
     inputs_by_row = [True] * len(rows) + [False] * len(shared)
-    blocked = _Blocked(lambda *own: (function(*own),), math.ceil(BLOCK_NUMBERS / width), inputs_by_row, [True])
+    blocked = _BlockFunction(
+        lambda *tensors: (function(*tensors),), math.ceil(BLOCK_ENTRIES / width), inputs_by_row, [True]
+    )
     return _InBlocks.apply(blocked, *rows, *shared)[0]

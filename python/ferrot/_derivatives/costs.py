@@ -1,4 +1,7 @@
-"""The costs between two clouds, as differentiable formulas. A corner of a cost has no slope."""
+"""The cost functions and MMD kernels between two clouds, as differentiable PyTorch formulas.
+
+Where a cost is not differentiable, such as the Euclidean distance between equal points, its derivative is taken as 0.
+"""
 
 import math
 
@@ -7,19 +10,24 @@ from torch import Tensor
 
 from .blocks import by_rows
 
-# The metrics whose costs take one matrix product, where the others take every difference of coordinates.
+# The metrics whose cost matrix comes from one matrix product. The others need all N x M x D coordinate differences.
 BILINEAR = ("sqeuclidean", "cosine")
 
 
 def as_squared_distance(x: Tensor, y: Tensor, metric: str) -> tuple[Tensor, Tensor]:
-    """Points near the origin whose squared distances are the costs under one of the `BILINEAR` metrics."""
+    """Returns transformed clouds whose squared Euclidean distances are the costs under a `BILINEAR` metric.
+
+    For "cosine" the points are scaled to a norm of 1 / sqrt(2). Both clouds are then centred on the median of `y`, to
+    limit cancellation when the square is expanded.
+    """
     if metric == "cosine":
-        x, y = (own / (2 * own.square().sum(1, keepdim=True)).sqrt() for own in (x, y))
+        x, y = (points / (2 * points.square().sum(1, keepdim=True)).sqrt() for points in (x, y))
     centre = y.detach().median(0).values
     return x - centre, y - centre
 
 
 def costs_between(x: Tensor, y: Tensor, metric: str) -> Tensor:
+    """Returns the N x M matrix of costs under `metric` between the rows of `x` and the rows of `y`."""
     if metric in BILINEAR:
         x, y = as_squared_distance(x, y, metric)
         return x.square().sum(1)[:, None] + y.square().sum(1) - 2 * x @ y.T
@@ -41,11 +49,12 @@ def costs_between(x: Tensor, y: Tensor, metric: str) -> Tensor:
 
 
 def row_width(y: Tensor, metric: str) -> int:
-    """The numbers that one row of `costs_between` takes on the way."""
+    """Returns the size of the intermediate array that `costs_between` needs for one row against the cloud `y`."""
     return len(y) if metric in BILINEAR else int(y.numel())
 
 
 def mmd(x: Tensor, y: Tensor, a: Tensor, b: Tensor, kernel: str) -> Tensor:
+    """Returns the squared MMD between the clouds `x` and `y` with the weights `a` and `b`, in linear memory."""
     name, _, width = kernel.partition(":")
     metric = "sqeuclidean" if name == "gaussian" else "euclidean"
 

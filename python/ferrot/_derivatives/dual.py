@@ -1,10 +1,11 @@
-"""The dual objective of entropic transport, whose stationary point is a solution.
+"""The dual objective of entropic unbalanced transport, whose stationary point in f, g and the price is the solution.
 
     sum_i a_i term(f_i) + sum_j b_j term(g_j) + price mass - reg sum_ij plan_ij + reg sum(a) sum(b)
     plan_ij = a_i b_j exp((f_i + g_j + price - cost_ij) / reg)
 
-Only a given mass has a price. Against the counting measure the plan has no factor a_i b_j, and the last term is left
-out.
+`term(f) = -phi*(-f)` comes from the convex conjugate of the marginal's penalty (see `penalties.py`). `price` is the
+Lagrange multiplier of a partial plan's constraint on its total `mass`, and is 0 in other problems. With the entropy
+against the counting measure, the plan has no factor a_i b_j, and the last term is left out.
 """
 
 import math
@@ -20,15 +21,18 @@ from .._inputs import FULL_MASS_ROUNDING, Array, Marginals, detached, needs_grad
 from .._operators import reciprocal
 from .._results import ConvergenceWarning
 from .implicit import stationary_point, stationary_value
-from .kernels import Kernel, gibbs_plan
+from .kernels import PlanProducts, gibbs_plan
 from .penalties import Conjugate
 
-# The potential that stands for the infinite one of a point with no partner at a finite cost.
-STRANDED = 1e50
+# The finite stand-in for the infinite potential of an isolated point, which has no partner at a finite cost.
+ISOLATED_POTENTIAL = 1e50
 
 
 class Learnt(NamedTuple):
-    """The strengths that were given as tensors with gradients. Each of the others is None."""
+    """The strengths to differentiate: each is a tensor that requires a gradient, or None if it is a constant.
+
+    `rho_a` and `rho_b` are the strengths of the marginal penalties, and `mass` is the mass of a partial plan.
+    """
 
     reg: Tensor | None = None
     rho_a: Tensor | None = None
@@ -36,84 +40,106 @@ class Learnt(NamedTuple):
     mass: Tensor | None = None
 
 
-def working(values: Tensor) -> Tensor:
+def to_cpu_f64(values: Tensor) -> Tensor:
+    """Returns `values` in float64 on the CPU, where all derivatives are computed. The conversion is differentiable."""
     return values.to("cpu", torch.float64)
 
 
-def refuse_empty_points(*weights: Tensor) -> None:
-    if any(needs_gradient(own) and not detached(own).all() for own in weights):
+def refuse_zero_weights(*weights: Tensor) -> None:
+    """Raises NotImplementedError if a weight vector requires a gradient and contains a 0."""
+    if any(needs_gradient(vector) and not detached(vector).all() for vector in weights):
         raise NotImplementedError(
-            "ferrot has no such derivative in weights of which one is 0; "
+            "ferrot cannot give this derivative in weights of which one is 0; "
             "remove the points that have no mass, or detach the weights"
         )
 
 
 def warn_of_linear_solve(is_solved: bool) -> None:
+    """Issues a `ConvergenceWarning` unless the linear system of an implicit derivative `is_solved`."""
     if not is_solved:
         warn(
-            "the linear system of a derivative did not converge, so that is approximate; raise reg", ConvergenceWarning
+            "the linear system of a derivative did not converge, so the derivative is approximate; raise reg",
+            ConvergenceWarning,
         )
 
 
 class Dual:
-    """The objective around one solution. A point is f, g and the price, end to end.
+    """The dual objective of one entropic transport problem, as a `StationaryProblem` around the solver's solution.
 
-    Its parameters are the geometry's one or two tensors, then a, b, reg, each side's rho, and the mass.
+    The variable `point` concatenates the potentials f and g and the price, which is the Lagrange multiplier of a
+    partial plan's mass. `found` is its value at the solution. The `parameters` are the cost matrix or the two clouds,
+    and then a, b, reg, rho_a, rho_b and the partial mass.
     """
 
     def __init__(
         self,
         solved: _native.Solved,
-        kernel: Kernel,
+        kernel: PlanProducts,
         weights: Sequence[Tensor],
         marginals: Marginals,
         counts_entropy: bool,
     ) -> None:
         self.solved, self.kernel, self.counts_entropy = solved, kernel, counts_entropy
         self.report, self.mass = solved.report(), marginals[2]
-        # With a given mass, the penalties are named as balanced. A point that is not held at the kink is so.
-        self.conjugates = [Conjugate.of(own) for own in marginals[:2]]
+        # A partial problem has "balanced" in `marginals`. That gives the right dual term, because a point that sends
+        # all its mass acts as balanced, and any other has its potential held at the kink, which is at 0.
+        self.conjugates = [Conjugate.of(penalty) for penalty in marginals[:2]]
         self.slopes, reg = solved.update_slopes(), self.report["reg"]
         potentials, price = [], 0.0
-        for potential, own in zip(self.report["potentials"], detached(weights), strict=True):
-            potential = np.where(np.isfinite(potential), potential, STRANDED)
+        for potential, side_weights in zip(self.report["potentials"], detached(weights), strict=True):
+            potential = np.where(np.isfinite(potential), potential, ISOLATED_POTENTIAL)
             if counts_entropy:
-                potential = potential + reg * np.log(np.where(own > 0, own, 1))
-            # The points that keep some of their mass back are at half of the price, and the others are under it.
-            level = 0.0 if self.mass is None else potential[(own > 0) & (potential < STRANDED / 2)].max()
+                potential = potential + reg * np.log(np.where(side_weights > 0, side_weights, 1))
+            # In a partial plan, the points that do not send all their mass share the side's largest potential. Move
+            # that level into the price, so that their potentials become 0 and all others negative.
+            level = (
+                0.0 if self.mass is None else potential[(side_weights > 0) & (potential < ISOLATED_POTENTIAL / 2)].max()
+            )
             potentials.append(potential - level)
             price += level
-        self.lengths = [len(own) for own in potentials]
+        self.lengths = [len(side) for side in potentials]
         self.found = torch.tensor(np.concatenate([*potentials, [price]]))
 
     def parameters(self, geometry: Sequence[Tensor], weights: Sequence[Tensor], learnt: Learnt) -> list[Tensor]:
-        most = torch.minimum(weights[0].sum(), weights[1].sum())
+        """Returns the objective's parameters, with each strength taken from `learnt` if it is there, or else constant.
+
+        A partial mass that equals the smaller total weight is differentiated as that total.
+        """
+        max_mass = torch.minimum(weights[0].sum(), weights[1].sum())
         mass = (
-            most
-            if self.mass is not None and self.mass >= most.item() * (1 - FULL_MASS_ROUNDING)
-            else most.new_tensor(self.mass or 0.0)
+            max_mass
+            if self.mass is not None and self.mass >= max_mass.item() * (1 - FULL_MASS_ROUNDING)
+            else max_mass.new_tensor(self.mass or 0.0)
         )
-        given = (most.new_tensor(self.report["reg"]), self.conjugates[0].rho, self.conjugates[1].rho, mass)
+        given = (max_mass.new_tensor(self.report["reg"]), self.conjugates[0].rho, self.conjugates[1].rho, mass)
         return [
             *geometry,
             *weights,
-            *(own if tensor is None else tensor for own, tensor in zip(given, learnt, strict=True)),
+            *(default if tensor is None else tensor for default, tensor in zip(given, learnt, strict=True)),
         ]
 
     def potentials(self, point: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
+        """Returns f and g from the variable `point`, with any potential at a kink of its penalty pinned there."""
         sides = zip(self.conjugates, point[:-1].split(self.lengths), self.slopes, parameters[-3:-1], strict=True)
-        return [conjugate.at_kinks(own, torch.from_numpy(slopes == 0), rho) for conjugate, own, slopes, rho in sides]
+        return [
+            conjugate.at_kinks(potential, torch.from_numpy(slopes == 0), rho)
+            for conjugate, potential, slopes, rho in sides
+        ]
 
     def logs(self, point: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
-        """The logs of the plan's factors for each row and for each column."""
+        """Returns the log scalings `[u, v]` for which `plan_ij = exp(u_i + v_j - cost_ij / reg)`.
+
+        An entry is -inf for a point with no weight, or with no partner at a finite cost.
+        """
         (a, b, reg), logs = parameters[-6:-3], []
         for potential, weights in zip(self.potentials(point, parameters), (a, b), strict=True):
             log = (potential if self.mass is None else potential + point[-1] / 2) / reg
             log = log if self.counts_entropy else log + weights.where(weights > 0, 1.0).log()
-            logs.append(log.where((weights > 0) & (potential < STRANDED / 2), -math.inf))
+            logs.append(log.where((weights > 0) & (potential < ISOLATED_POTENTIAL / 2), -math.inf))
         return logs
 
     def times(self, features: Tensor, transposed: bool, point: Tensor, parameters: Sequence[Tensor]) -> Tensor:
+        """Returns `plan @ features`, or `plan.T @ features`, differentiable in `point` and `parameters`."""
         return self.kernel.times(features, transposed, parameters[:-6], self.logs(point, parameters), parameters[-4])
 
     def objective(self, point: Tensor, *parameters: Tensor) -> Tensor:
@@ -124,18 +150,22 @@ class Dual:
         return value if self.counts_entropy else value + reg * a.sum() * b.sum()
 
     def solve(self, gradient: Tensor, point: Tensor, *parameters: Tensor) -> Tensor:
+        """Returns the x for which `-H x = gradient`, where H is the dual's Hessian at the solution.
+
+        The extension solves the system as Sinkhorn's linearised fixed point. Warns if that does not converge.
+        """
         *sums, (in_price,) = detached(gradient.split([*self.lengths, 1]))
-        loads = [own * reciprocal(marginal) for own, marginal in zip(sums, self.report["marginals"], strict=True)]
+        loads = [side * reciprocal(marginal) for side, marginal in zip(sums, self.report["marginals"], strict=True)]
         changes, price, is_solved = self.solved.respond(loads, in_price)
-        warn_of_linear_solve(is_solved or not all(np.isfinite(own).all() for own in loads))
+        warn_of_linear_solve(is_solved or not all(np.isfinite(load).all() for load in loads))
         return torch.from_numpy(self.report["reg"] * np.concatenate([*changes, [price]]))
 
 
 class SmoothSolution:
-    """A solution whose value and plan are functions of its problem's tensors."""
+    """An entropic solution whose value and plan are differentiable to any order in its problem's tensors."""
 
     def __init__(self, dual: Dual, geometry: Sequence[Tensor], weights: Sequence[Tensor], learnt: Learnt) -> None:
-        refuse_empty_points(*weights)
+        refuse_zero_weights(*weights)
         self.dual, self.parameters = dual, dual.parameters(geometry, weights, learnt)
         self.point = stationary_point(dual, dual.found, self.parameters)
 
@@ -143,25 +173,32 @@ class SmoothSolution:
         return stationary_value(self.dual, self.dual.report["value"], self.point, self.parameters)
 
     def times(self, features: Tensor, transposed: bool) -> Tensor:
+        """Returns the differentiable product `plan @ features`, or `plan.T @ features` if `transposed`."""
         return self.dual.times(features, transposed, self.point, self.parameters)
 
     def plan(self) -> Tensor:
-        """Every entry, for a cost matrix."""
+        """Returns the differentiable dense plan. The problem must be on a cost matrix."""
         return gibbs_plan(self.parameters[0], self.dual.logs(self.point, self.parameters), self.parameters[-4])
 
 
 def exact_slopes(solved: _native.Solved, weights: Sequence[Array], marginals: Marginals) -> list[Array]:
-    """The gradients of an exact value in the rho of each of a's points, in that of each of b's, and in a given mass."""
+    """Returns the derivatives of the unregularised (reg = 0) optimal value with respect to the penalty strengths.
+
+    They are a vector for the rho of each point of a, a vector for the rho of each point of b, and a scalar for the mass
+    of a partial plan.
+    """
     report, slopes, price = solved.report(), [], 0.0
-    for penalty, potential, marginal, own in zip(
+    for penalty, potential, marginal, side_weights in zip(
         marginals[:2], report["potentials"], report["marginals"], weights, strict=True
     ):
-        price += potential[(own > 0) & np.isfinite(potential)].max(initial=-STRANDED)
+        price += potential[(side_weights > 0) & np.isfinite(potential)].max(initial=-ISOLATED_POTENTIAL)
         conjugate = Conjugate.of(penalty)
         rho = detached(conjugate.rho)
-        potential = np.minimum(potential, rho if conjugate.kind == "tv" else STRANDED)
-        # A penalty is linear in rho. By Fenchel's equality it is what the dual's term has over potential times
-        # marginal.
-        paid = own * detached(conjugate.term(torch.from_numpy(potential), conjugate.rho)) - potential * marginal
-        slopes.append(paid * reciprocal(rho))
+        potential = np.minimum(potential, rho if conjugate.kind == "tv" else ISOLATED_POTENTIAL)
+        # A penalty is linear in rho, so its derivative is its value divided by rho. By the Fenchel-Young equality, that
+        # value is `weight * term(potential) - potential * marginal` at the optimum.
+        penalty_values = (
+            side_weights * detached(conjugate.term(torch.from_numpy(potential), conjugate.rho)) - potential * marginal
+        )
+        slopes.append(penalty_values * reciprocal(rho))
     return [*slopes, np.asarray(price)]

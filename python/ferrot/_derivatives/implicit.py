@@ -1,8 +1,11 @@
-"""Implicit differentiation of a stationary point.
+"""Implicit differentiation of a stationary point, by the implicit function theorem.
 
-Where the gradient of objective(z, p) in z is 0, a change of the parameters p moves z by the dz for which -H dz is that
-gradient's change at a fixed z. H is the Hessian in z. Each backward pass below is made of differentiable steps, so
-derivatives of any order follow.
+Let z(p) solve G(z, p) = 0, where G is the gradient of objective(z, p) in z, and let H be the Hessian in z. Then
+
+    -H dz = (dG/dp) dp
+
+so a backward pass solves `-H adjoint = grad_output` and returns `adjoint^T (dG/dp)`. Each backward pass is built from
+differentiable operations, which gives derivatives of any order.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,26 +16,33 @@ import torch
 from torch import Tensor
 
 
-class Stationary(Protocol):
+class StationaryProblem(Protocol):
+    """An objective of a variable `point` and of `parameters`, with a solver for linear systems in its Hessian."""
+
     def objective(self, point: Tensor, *parameters: Tensor) -> Tensor: ...
 
     def solve(self, gradient: Tensor, point: Tensor, *parameters: Tensor) -> Tensor:
-        """The x for which -H x = gradient. It need not be differentiable."""
+        """Returns the x for which `-H x = gradient`, where H is the objective's Hessian with respect to `point`.
+
+        The computation need not be differentiable.
+        """
 
 
-def saved(ctx: Any) -> list[Any]:
-    """A backward pass's saved tensors.
+def saved_tensors(ctx: Any) -> list[Any]:
+    """Returns the tensors that an autograd `Function` saved for its backward pass, each as a view of itself.
 
-    A view sheds the wrappers of finished `torch.func` calls, which a `Function` cannot take.
+    Taking a view removes the wrappers left by finished `torch.func` transforms, which a `Function` cannot accept.
     """
-    return [None if own is None else own.view_as(own) for own in ctx.saved_tensors]
+    return [None if tensor is None else tensor.view_as(tensor) for tensor in ctx.saved_tensors]
 
 
-def pulled_back(
-    function: Callable[..., Any], arguments: Sequence[Any], needs: Sequence[bool], outer: Any
+def vjp(
+    function: Callable[..., Any], arguments: Sequence[Any], needs: Sequence[bool], grad_output: Any
 ) -> list[Tensor | None]:
-    """From the gradient `outer` in a function's result, those in the `arguments` that need one, each with the others
-    held.
+    """Returns the vector-Jacobian product of `function` at `arguments` with `grad_output`.
+
+    The list has the partial gradient for each argument that is flagged in `needs`, with the other arguments held
+    constant, and None for the rest.
     """
     wanted = [at for at, is_needed in enumerate(needs) if is_needed]
     if not wanted:
@@ -40,47 +50,52 @@ def pulled_back(
 
     def of_wanted(*variables: Tensor) -> Any:
         changed = dict(zip(wanted, variables, strict=True))
-        return function(*(changed.get(at, own) for at, own in enumerate(arguments)))
+        return function(*(changed.get(at, argument) for at, argument in enumerate(arguments)))
 
     variables = [arguments[at] for at in wanted]
-    # Inside a transformation of `torch.func` only its own vjp works. Elsewhere, that would first import PyTorch's
-    # compiler.
+    # Inside a `torch.func` transform, only `torch.func.vjp` works. Elsewhere plain autograd is used, because
+    # `torch.func.vjp` would first import PyTorch's compiler.
     if torch._C._are_functorch_transforms_active():
-        gradients = iter(torch.func.vjp(of_wanted, *variables)[1](outer))
+        gradients = iter(torch.func.vjp(of_wanted, *variables)[1](grad_output))
     else:
-        gradients = iter(_by_autograd(of_wanted, variables, outer))
+        gradients = iter(_by_autograd(of_wanted, variables, grad_output))
     return [next(gradients) if is_needed else None for is_needed in needs]
 
 
-def _by_autograd(function: Callable[..., Any], arguments: Sequence[Tensor], outer: Any) -> Sequence[Tensor]:
+def _by_autograd(function: Callable[..., Any], arguments: Sequence[Tensor], grad_output: Any) -> Sequence[Tensor]:
+    """Returns the vector-Jacobian product of `function` by `torch.autograd.grad`, differentiably if grad mode is on."""
     is_recorded = torch.is_grad_enabled()
     with torch.enable_grad():
-        # Each view is a variable of its own, which nothing that is held depends on.
+        # Differentiate with respect to a fresh view of each argument. No other tensor depends on that view, so the
+        # result is a partial derivative even if the arguments depend on each other.
         variables = [
-            own.view_as(own) if is_recorded and own.requires_grad else own.detach().requires_grad_()
-            for own in arguments
+            tensor.view_as(tensor) if is_recorded and tensor.requires_grad else tensor.detach().requires_grad_()
+            for tensor in arguments
         ]
         results = function(*variables)
-        pairs = zip(results, outer, strict=True) if isinstance(results, tuple) else [(results, outer)]
+        pairs = zip(results, grad_output, strict=True) if isinstance(results, tuple) else [(results, grad_output)]
         total: Any = sum((result * weights).sum() for result, weights in pairs)
         if not total.requires_grad:
-            return [torch.zeros_like(own) for own in variables]
+            return [torch.zeros_like(tensor) for tensor in variables]
         return tuple(
             torch.autograd.grad(total, variables, retain_graph=True, create_graph=is_recorded, materialize_grads=True)
         )
 
 
-def _gradient(problem: Stationary, point: Tensor, *parameters: Tensor) -> Any:
-    """The objective's, in the point."""
+def _gradient(problem: StationaryProblem, point: Tensor, *parameters: Tensor) -> Any:
+    """Returns the gradient of the problem's objective with respect to `point`, as a differentiable tensor."""
     needs = [True] + [False] * len(parameters)
-    return pulled_back(problem.objective, (point, *parameters), needs, point.new_ones(()))[0]
+    return vjp(problem.objective, (point, *parameters), needs, point.new_ones(()))[0]
 
 
-class _Solved(torch.autograd.Function):
-    """`Stationary.solve`, as a function of its arguments."""
+class _LinearSolve(torch.autograd.Function):
+    """The solution x of `-H x = gradient` as an autograd function of `gradient`, the point and the parameters.
+
+    H is the objective's Hessian. It is symmetric, so the backward pass is another solve with the same matrix.
+    """
 
     @staticmethod
-    def forward(problem: Stationary, gradient: Tensor, *arguments: Tensor) -> Tensor:
+    def forward(problem: StationaryProblem, gradient: Tensor, *arguments: Tensor) -> Tensor:
         return problem.solve(gradient, *arguments)
 
     @staticmethod
@@ -89,20 +104,22 @@ class _Solved(torch.autograd.Function):
         ctx.save_for_backward(output, *inputs[2:])
 
     @staticmethod
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        solution, *arguments = saved(ctx)
-        adjoint = _Solved.apply(ctx.problem, outer, *arguments)
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
+        solution, *arguments = saved_tensors(ctx)
+        adjoint = _LinearSolve.apply(ctx.problem, grad_output, *arguments)
 
         def hessian_product(*arguments: Tensor) -> Any:
             needs = [True] + [False] * (len(arguments) - 1)
-            return pulled_back(partial(_gradient, ctx.problem), arguments, needs, solution)[0]
+            return vjp(partial(_gradient, ctx.problem), arguments, needs, solution)[0]
 
-        return None, adjoint, *pulled_back(hessian_product, arguments, ctx.needs_input_grad[2:], adjoint)
+        return None, adjoint, *vjp(hessian_product, arguments, ctx.needs_input_grad[2:], adjoint)
 
 
-class _Point(torch.autograd.Function):
+class _StationaryPoint(torch.autograd.Function):
+    """An autograd function that returns a known stationary point, with implicit derivatives in the parameters."""
+
     @staticmethod
-    def forward(problem: Stationary, found: Tensor, *parameters: Tensor) -> Tensor:
+    def forward(problem: StationaryProblem, found: Tensor, *parameters: Tensor) -> Tensor:
         return found.clone()
 
     @staticmethod
@@ -112,23 +129,27 @@ class _Point(torch.autograd.Function):
         ctx.save_for_backward(output, *inputs[2:])
 
     @staticmethod
-    def backward(ctx: Any, outer: Tensor | None) -> tuple[Tensor | None, ...]:
-        if outer is None:
+    def backward(ctx: Any, grad_output: Tensor | None) -> tuple[Tensor | None, ...]:
+        if grad_output is None:
             return (None,) * len(ctx.needs_input_grad)
-        point, *parameters = saved(ctx)
-        adjoint = _Solved.apply(ctx.problem, outer, point, *parameters)
+        point, *parameters = saved_tensors(ctx)
+        adjoint = _LinearSolve.apply(ctx.problem, grad_output, point, *parameters)
         return (
             None,
             None,
-            *pulled_back(partial(_gradient, ctx.problem, point), parameters, ctx.needs_input_grad[2:], adjoint),
+            *vjp(partial(_gradient, ctx.problem, point), parameters, ctx.needs_input_grad[2:], adjoint),
         )
 
 
-class _Value(torch.autograd.Function):
-    """By the envelope theorem, its first derivative takes no linear solve."""
+class _StationaryValue(torch.autograd.Function):
+    """An autograd function that returns the objective's known value at a stationary point.
+
+    By the envelope theorem, its first derivative is the objective's partial derivative in the parameters, which needs
+    no linear solve.
+    """
 
     @staticmethod
-    def forward(problem: Stationary, value: float, *arguments: Tensor) -> Tensor:
+    def forward(problem: StationaryProblem, value: float, *arguments: Tensor) -> Tensor:
         return torch.tensor(value, dtype=torch.float64)
 
     @staticmethod
@@ -137,16 +158,19 @@ class _Value(torch.autograd.Function):
         ctx.save_for_backward(*inputs[2:])
 
     @staticmethod
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
         needs = (False, *ctx.needs_input_grad[3:])
-        return None, None, *pulled_back(ctx.problem.objective, saved(ctx), needs, outer)
+        return None, None, *vjp(ctx.problem.objective, saved_tensors(ctx), needs, grad_output)
 
 
-def stationary_point(problem: Stationary, found: Tensor, parameters: Sequence[Tensor]) -> Tensor:
-    """The point that a solver has `found`, as a function of the parameters."""
-    return _Point.apply(problem, found, *parameters)
+def stationary_point(problem: StationaryProblem, found: Tensor, parameters: Sequence[Tensor]) -> Tensor:
+    """Returns the stationary point that a solver has `found`, as a differentiable function of `parameters`."""
+    return _StationaryPoint.apply(problem, found, *parameters)
 
 
-def stationary_value(problem: Stationary, value: float, point: Tensor, parameters: Sequence[Tensor]) -> Tensor:
-    """The objective's known `value` at a `stationary_point`, as a function of the parameters."""
-    return _Value.apply(problem, value, point, *parameters)
+def stationary_value(problem: StationaryProblem, value: float, point: Tensor, parameters: Sequence[Tensor]) -> Tensor:
+    """Returns the objective's known `value` as a differentiable function of `parameters`.
+
+    `point` must be the result of `stationary_point`, through which the higher derivatives flow.
+    """
+    return _StationaryValue.apply(problem, value, point, *parameters)

@@ -1,6 +1,9 @@
-"""Products with the plan exp(row_i + column_j - cost_ij / reg), which are differentiable to any order.
+"""Products of an entropic plan with a matrix of features, differentiable to any order.
 
-A `Kernel` is only ever evaluated at its solution. Its arguments say how the plan would move.
+    plan_ij = exp(u_i + v_j - cost_ij / reg)
+
+The log scalings u and v are called `logs`. A product is only ever evaluated at the solver's solution, so an
+implementation may use the solver's own plan for its value, and its tensor arguments only for the derivatives.
 """
 
 import math
@@ -15,33 +18,38 @@ from .. import _native
 from .._inputs import detached
 from .blocks import by_rows
 from .costs import BILINEAR, as_squared_distance, costs_between, row_width
-from .implicit import saved
+from .implicit import saved_tensors
 
-# A second derivative takes the square of the dimension in features. Past this, blocks of costs on the host are faster.
-MOST_POLYNOMIAL_DIMENSIONS = 48
-# The features of one pass, which bounds its memory.
+# The largest dimension D for which `OfCloudsOnDevice` is used. A second derivative multiplies the plan by about D^2
+# features, so in higher dimensions it is faster to form blocks of costs on the CPU.
+MAX_POLYNOMIAL_DIMENSIONS = 48
+# The approximate number of feature columns that the plan is multiplied by in one pass, which bounds the memory used.
 FEATURES_PER_PASS = 64
-# A cost past this is infinite, as its derivative in reg would overflow.
+# Costs from this value up are treated as infinite, because derivatives of `cost / reg` in reg would overflow.
 HUGE_COST = 1e150
 
 
-class Kernel(Protocol):
+class PlanProducts(Protocol):
+    """An implementation of differentiable products with an entropic plan."""
+
     def times(
         self, features: Tensor, transposed: bool, geometry: Sequence[Tensor], logs: Sequence[Tensor], reg: Tensor
     ) -> Tensor:
-        """The plan, or its transpose, times a matrix.
+        """Returns `plan @ features`, or `plan.T @ features` if `transposed`.
 
-        `logs` are row and column, and `geometry` is a cost matrix or two clouds.
+        `plan_ij = exp(logs[0][i] + logs[1][j] - cost_ij / reg)`, and `geometry` is a list of the cost matrix or of the
+        two clouds.
         """
 
 
 def gibbs_plan(costs: Tensor, logs: Sequence[Tensor], reg: Tensor) -> Tensor:
+    """Returns the dense plan `exp(logs[0][i] + logs[1][j] - costs[i, j] / reg)`, with 0 for forbidden pairs."""
     is_allowed = costs < HUGE_COST
     return (logs[0][:, None] + logs[1] - costs.where(is_allowed, 0.0) / reg).where(is_allowed, -math.inf).exp()
 
 
 class OfMatrix:
-    """On a cost matrix, whose plan is stored."""
+    """Products with the plan of a cost matrix, which form the dense plan in PyTorch."""
 
     def times(
         self, features: Tensor, transposed: bool, geometry: Sequence[Tensor], logs: Sequence[Tensor], reg: Tensor
@@ -50,8 +58,8 @@ class OfMatrix:
         return (plan.T if transposed else plan) @ features
 
 
-class InBlocks:
-    """Between clouds under any metric, on the host."""
+class OfCloudsInBlocks:
+    """Products with the plan between two clouds under any metric, computed on the CPU one block of rows at a time."""
 
     def __init__(self, metric: str) -> None:
         self.metric = metric
@@ -67,9 +75,11 @@ class InBlocks:
         return by_rows(block, [geometry[own], logs[own]], shared, row_width(geometry[other], self.metric))
 
 
-class OnDevice:
-    """Between clouds under a `BILINEAR` metric, where every derivative is a pass of the solver's own over polynomial
-    features.
+class OfCloudsOnDevice:
+    """Products with the plan between two clouds under a `BILINEAR` metric, computed on the solver's device.
+
+    The log of such a plan is bilinear in the points. So every derivative is a product of the solver's own plan with
+    features that are polynomials in the coordinates.
     """
 
     def __init__(self, solved: _native.Solved, metric: str) -> None:
@@ -85,30 +95,36 @@ class OnDevice:
         )
 
 
-def between_clouds(solved: _native.Solved, metric: str, dimension: int) -> Kernel:
+def between_clouds(solved: _native.Solved, metric: str, dimension: int) -> PlanProducts:
+    """Returns the implementation of plan products that suits two clouds with this `metric` and `dimension`."""
     return (
-        OnDevice(solved, metric) if metric in BILINEAR and dimension <= MOST_POLYNOMIAL_DIMENSIONS else InBlocks(metric)
+        OfCloudsOnDevice(solved, metric)
+        if metric in BILINEAR and dimension <= MAX_POLYNOMIAL_DIMENSIONS
+        else OfCloudsInBlocks(metric)
     )
 
 
 def _swapped(pairs: Sequence[Tensor]) -> list[Tensor]:
-    """From tensors of the rows and of the columns in turn, those of the transpose."""
+    """Swaps each (rows, columns) pair of tensors in the flat list `pairs`, which gives those of the transposed plan."""
     return [pairs[at ^ 1] for at in range(len(pairs))]
 
 
 class _WeightedProduct(torch.autograd.Function):
-    """sum_j plan_ij <U_i, V_j> ... features_j, with any number of such factors. Its derivatives have the same form.
+    """The autograd function `out_i = sum_j plan_ij <U_i, V_j> ... features_j`, with any number of factors `<U_i, V_j>`.
 
-    The tensors after the features are in pairs, for the rows and the columns: r and c, then P and Q, such that
-    log plan_ij = r_i + c_j + <P_i, Q_j>, and then each factor's U and V.
+    Its derivatives have the same form, so the backward pass calls the function itself. The tensors after `features`
+    come in pairs, one for the rows and one for the columns: first r and c, then P and Q, such that
+    `log plan_ij = r_i + c_j + <P_i, Q_j>`, and then each factor's U and V. The forward pass uses the solver's plan, so
+    r, c, P and Q matter only to the derivatives.
     """
 
     @staticmethod
     def forward(solved: _native.Solved, transposed: bool, features: Tensor, *pairs: Tensor) -> Tensor:
         values, factors = detached(features), detached(pairs[4:])
         total = np.zeros((len(pairs[0]), values.shape[1]))
-        # A product of dot products is a sum, with a term for each choice of one coordinate from every factor.
-        terms = np.array(list(np.ndindex(*(own.shape[1] for own in factors[::2]))), int)
+        # Expand the product of the dot products <U_i, V_j> into a sum, with a term for each choice of one coordinate
+        # from every factor. Each term separates into a row part and a column part, so it is a plain plan product.
+        terms = np.array(list(np.ndindex(*(factor.shape[1] for factor in factors[::2]))), int)
         for choices in np.array_split(
             terms, min(len(terms), math.ceil(len(terms) * values.shape[1] / FEATURES_PER_PASS))
         ):
@@ -125,18 +141,19 @@ class _WeightedProduct(torch.autograd.Function):
         ctx.save_for_backward(output, *inputs[2:])
 
     @staticmethod
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        (output, features, *pairs), (needs_features, *needs) = saved(ctx), ctx.needs_input_grad[2:]
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
+        (output, features, *pairs), (needs_features, *needs) = saved_tensors(ctx), ctx.needs_input_grad[2:]
 
         def product(at_columns: bool, values: Tensor, pairs: Sequence[Tensor]) -> Tensor:
             return _WeightedProduct.apply(
                 ctx.solved, ctx.transposed != at_columns, values, *(_swapped(pairs) if at_columns else pairs)
             )
 
-        in_features = product(True, outer, pairs) if needs_features or needs[1] else None
-        in_pairs = [(outer * output).sum(1), None if in_features is None else (features * in_features).sum(1)]
+        in_features = product(True, grad_output, pairs) if needs_features or needs[1] else None
+        in_pairs = [(grad_output * output).sum(1), None if in_features is None else (features * in_features).sum(1)]
         for at in range(2, len(pairs)):
-            # A factor's derivative takes its place, and the exponent's comes on top of all of them.
+            # Differentiating in a factor's U or V removes that factor, and differentiating in P or Q (`at` < 4) keeps
+            # all factors. Both add the new factor <grad_output_i, features_j>.
             kept = pairs if at < 4 else pairs[: at & ~1] + pairs[(at | 1) + 1 :]
-            in_pairs.append(product(at % 2 == 1, pairs[at ^ 1], [*kept, outer, features]) if needs[at] else None)
+            in_pairs.append(product(at % 2 == 1, pairs[at ^ 1], [*kept, grad_output, features]) if needs[at] else None)
         return None, None, in_features, *in_pairs

@@ -1,7 +1,7 @@
-"""Couples cells in AnnData objects: between the time points of one, between two assays, or in space.
+"""Optimal transport between cells in AnnData objects: across time points, between two assays, or in space.
 
-Each function that solves keeps its result in `uns`, where it survives `write_h5ad`, and `read` gives it back. Cells go
-by their `obs_names`, so the object may be reordered in between.
+`couple`, `align`, `align_slices` and `map_to_slice` store their result in `adata.uns`, where it survives `write_h5ad`,
+and `read` restores it. Cells are identified by their `obs_names`, so the object may be reordered in between.
 """
 
 from ._assays import align

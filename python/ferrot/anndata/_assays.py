@@ -1,11 +1,11 @@
-"""Couples the cells of two assays."""
+"""Couples the cells of two assays that need share no features, by Gromov-Wasserstein."""
 
 from typing import Any
 
 from .._gromov import solve_gromov_sample
 from .._inputs import Unbalanced
 from ._cells import embedding
-from ._coupling import Coupling, kept_coupling
+from ._coupling import Coupling, stored_coupling
 
 
 def align(
@@ -20,15 +20,30 @@ def align(
     key: str = "ferrot",
     **options: Any,
 ) -> Coupling:
-    """Couples the cells of two assays by Gromov-Wasserstein, and keeps the result in `adata.uns[key]`.
+    """Matches the cells of two assays by their distances within each assay (Gromov-Wasserstein).
+
+    Returns the `Coupling` from the cells of `adata` to those of `other`, and stores it in `adata.uns[key]`.
 
     Args:
-        basis: A key of `obsm` or "X", or one for each assay. They need have nothing in common.
-        shared: A key of both `obsm` with features that they do share, which makes the problem fused.
+        basis: The embedding to measure distances in: a key of `obsm` or "X", or a pair with one for each assay. The two
+            embeddings need have nothing in common.
+        shared: A key of both objects' `obsm` with features that the assays do share, which makes the problem fused.
         metric, reg, unbalanced, options: As in `ferrot.solve_gromov_sample`.
+
+    Example:
+        The second assay has the same four cells in reverse order, in two dimensions.
+
+        >>> import numpy as np
+        >>> from anndata import AnnData
+        >>> from ferrot.anndata import align
+        >>> points = np.array([[0.0], [1.0], [3.0], [7.0]])
+        >>> rna, atac = AnnData(points), AnnData(points[::-1] * [0.6, 0.8])
+        >>> coupling = align(rna, atac, basis="X", metric="euclidean")
+        >>> coupling.plan.to_dense().argmax(axis=1).tolist()
+        [3, 2, 1, 0]
     """
     bases = (basis, basis) if isinstance(basis, str) else basis
     features = None if shared is None else (embedding(adata, shared), embedding(other, shared))
     clouds = embedding(adata, bases[0]), embedding(other, bases[1])
     result = solve_gromov_sample(*clouds, metric=metric, features=features, reg=reg, unbalanced=unbalanced, **options)
-    return kept_coupling(result, adata, other, key)
+    return stored_coupling(result, adata, other, key)

@@ -1,4 +1,4 @@
-"""Takes embeddings, columns and sets of cells out of an AnnData object, and keeps results in it."""
+"""Reads embeddings, columns of `obs` and sets of cells from an AnnData object, and stores results in its `uns`."""
 
 from collections.abc import Mapping, Set
 from typing import Any
@@ -8,19 +8,22 @@ import pandas as pd
 
 from .. import _archive, _inputs
 
-# Names of cells, a series of masses or of booleans, or {column of obs: a value or a list of them}.
+# A set of cells, given as a list of their names, a series of masses or booleans indexed by name, or a mapping from a
+# column of `obs` to the value or values to select.
 Cells = Any
 
 
-def keep(adata: Any, key: str, content: dict[str, Any]) -> None:
+def store_in_uns(adata: Any, key: str, content: dict[str, Any]) -> None:
+    """Stores `content` in `adata.uns[key]` as a byte array in ferrot's archive format, which `write_h5ad` saves."""
     adata.uns[key] = np.frombuffer(_archive.to_bytes(content), np.uint8).copy()
 
 
 def embedding(adata: Any, basis: str) -> pd.DataFrame:
+    """Returns `adata.obsm[basis]`, or `adata.X` if `basis` is "X", as a dense data frame indexed by cell name."""
     if basis != "X" and basis not in adata.obsm:
         raise ValueError(f'basis: {basis!r} is neither "X" nor one of obsm\'s {list(adata.obsm)}')
     if not adata.obs_names.is_unique:
-        raise ValueError("obs_names: cells go by their names, so call obs_names_make_unique() first")
+        raise ValueError("obs_names: some cells have the same name; call obs_names_make_unique() first")
     return pd.DataFrame(_inputs.table(basis, adata.X if basis == "X" else adata.obsm[basis], True), adata.obs_names)
 
 
@@ -31,9 +34,13 @@ def column_of(obs: pd.DataFrame, name: str | int) -> pd.Series:
 
 
 def ordered_times(column: pd.Series) -> list[Any]:
-    # By way of its shortest decimal, a time of float32 is the number that the user wrote.
+    """Returns the distinct times in `column`, in the order of an ordered categorical, or else in numerical order.
+
+    Raises ValueError if there is no such order, or if numerical categories are neither ascending nor descending.
+    """
+    # Convert a float32 time through its shortest decimal, to recover the number that the user wrote, such as 0.1.
     present = (
-        [float(str(own)) for own in column.dropna().unique()]
+        [float(str(time)) for time in column.dropna().unique()]
         if column.dtype == np.float32
         else column.dropna().unique().tolist()
     )
@@ -52,6 +59,7 @@ def ordered_times(column: pd.Series) -> list[Any]:
 
 
 def elapsed(start: Any, end: Any) -> float:
+    """Returns the length of time between two time points, or 1 if they are not numbers."""
     try:
         return abs(float(end) - float(start))
     except (TypeError, ValueError):
@@ -59,12 +67,16 @@ def elapsed(start: Any, end: Any) -> float:
 
 
 def masses_of(cells: Cells, obs: pd.DataFrame, all_obs: pd.DataFrame) -> _inputs.Array:
-    """A mass for each cell of `obs`. `cells` may also name others of `all_obs`, such as those of other times."""
+    """Returns the mass that the set `cells` gives each row of `obs`: 1 or 0, unless `cells` is a series of masses.
+
+    `cells` may also name cells that are only in `all_obs`, such as those of other time points, and these are ignored.
+    Raises ValueError for a name or a value that no cell has, or if no cell of `obs` is selected.
+    """
 
     def check_known(given: Any, what: str, *known: Any) -> None:
         unknown = pd.Index(given)
-        for own in known:
-            unknown = unknown[~unknown.isin(own)]
+        for names in known:
+            unknown = unknown[~unknown.isin(names)]
         if len(unknown):
             raise ValueError(f"cells: no cell has the {what} {unknown[0]!r}")
 
@@ -84,7 +96,10 @@ def masses_of(cells: Cells, obs: pd.DataFrame, all_obs: pd.DataFrame) -> _inputs
         masses = obs.index.isin(names)
     if not masses.any():
         which = "them" if getattr(cells, "name", None) is None else repr(cells.name)
-        raise ValueError(f"cells: none of {which} is on this side of the coupling")
+        raise ValueError(
+            f"cells: none of {which} is on this side of the coupling; push takes cells of obs_a, "
+            "and pull, fates and fate_genes take cells of obs_b"
+        )
     return np.asarray(masses, np.float64)
 
 
@@ -93,6 +108,9 @@ def _listed(values: Any) -> Any:
 
 
 def groups_of(obs: pd.DataFrame, name: str) -> tuple[_inputs.Array, pd.Index]:
-    """A column of 0 and 1 for each group, and their names."""
+    """Returns the one-hot matrix (cells x groups) of the column `name` of `obs`, and the groups' sorted names.
+
+    A cell with no value in that column has a row of zeros.
+    """
     codes, names = pd.factorize(column_of(obs, name), sort=True)
     return (codes[:, None] == np.arange(len(names))).astype(np.float64), pd.Index(list(names), name=name)

@@ -1,4 +1,4 @@
-"""Statistics of an expression matrix, which stays sparse if it is."""
+"""Gene correlations and principal components, computed in blocks so that a sparse matrix is never made dense whole."""
 
 import math
 from collections.abc import Iterator
@@ -9,20 +9,24 @@ import pandas as pd
 
 from .._inputs import Array, numbers
 
-# The numbers of the matrix that are dense at one time.
-NUMBERS_AT_ONCE = 2**22
-# Two datasets are compared on this many principal components of at most this many of their shared genes.
+# The approximate number of entries of the expression matrix that are made dense at a time (32 MiB in float64).
+BLOCK_ENTRIES = 2**22
+# The number of principal components on which two datasets are compared.
 COMPONENTS = 50
-MOST_GENES = 2_000
+# The most shared genes that the principal components are computed from. The most variable genes are kept.
+MAX_GENES = 2_000
 
 
 def _blocks(adata: Any, layer: str | None, cells: Any, genes: Any = slice(None)) -> Iterator[tuple[slice, Array]]:
-    """The expression of the cells at these positions, a few at a time. Each block comes with its place among them."""
+    """Yields the dense expression of the cells at the row indices `cells`, a block of rows at a time.
+
+    Each item is (the block's slice of `cells`, the block). `genes` selects columns, and a `layer` of None means `X`.
+    """
     if layer is not None and layer not in adata.layers:
         raise ValueError(f"layer: {layer!r} is none of {list(adata.layers)}")
     if (matrix := adata.X if layer is None else adata.layers[layer]) is None or adata.n_vars == 0:
-        raise ValueError("X: the object has no expression matrix")
-    matrix, height = matrix.tocsr() if hasattr(matrix, "tocsr") else matrix, math.ceil(NUMBERS_AT_ONCE / adata.n_vars)
+        raise ValueError("X: the object has no expression matrix; give an AnnData object that has genes")
+    matrix, height = matrix.tocsr() if hasattr(matrix, "tocsr") else matrix, math.ceil(BLOCK_ENTRIES / adata.n_vars)
     for first in range(0, len(cells), height):
         block = numbers("X", matrix[cells[first : first + height]][:, genes])
         if not np.isfinite(block).all():
@@ -31,7 +35,7 @@ def _blocks(adata: Any, layer: str | None, cells: Any, genes: Any = slice(None))
 
 
 def _moments(adata: Any, layer: str | None, cells: Any, genes: Any = slice(None)) -> tuple[Array, Array]:
-    """Each gene's mean and standard deviation, which is exactly 0 if it is constant."""
+    """Returns each gene's mean and standard deviation over `cells`. A constant gene's deviation is exactly 0."""
     origin, sums, squares = next(_blocks(adata, layer, cells[:1], genes))[1][0], 0.0, 0.0
     for _, block in _blocks(adata, layer, cells, genes):
         gaps = block - origin
@@ -40,16 +44,21 @@ def _moments(adata: Any, layer: str | None, cells: Any, genes: Any = slice(None)
 
 
 def correlated_genes(adata: Any, values: pd.Series, layer: str | None) -> pd.DataFrame:
-    """The table of `Coupling.fate_genes`, for a value of each of some cells. Those that `adata` lacks are left out."""
+    """Returns each gene's "correlation" with `values`, with its "p_value" and "q_value", by descending correlation.
+
+    `values` has a number for each cell, indexed by name. Cells that `adata` does not have are left out.
+    """
     if not adata.obs_names.is_unique:
-        raise ValueError("obs_names: cells go by their names, so call obs_names_make_unique() first")
+        raise ValueError("obs_names: some cells have the same name; call obs_names_make_unique() first")
     cells = np.flatnonzero(adata.obs_names.isin(values.index))
     if len(cells) < 4:
-        raise ValueError(f"adata: has {len(cells)} of the coupling's earlier cells, and a correlation needs 4")
-    own = values[adata.obs_names[cells]].to_numpy()
-    if np.ptp(own) <= 1e-5 * np.abs(own).max():
-        raise ValueError("cells: every cell has this fate alike, so no gene can correlate with it")
-    scores, (means, deviations) = (own - own.mean()) / own.std(), _moments(adata, layer, cells)
+        raise ValueError(f"adata: has {len(cells)} of the coupling's earlier cells, and needs at least 4")
+    fates = values[adata.obs_names[cells]].to_numpy()
+    if np.ptp(fates) <= 1e-5 * np.abs(fates).max():
+        raise ValueError(
+            "cells: every cell has this fate equally, so no gene can correlate with it; choose another set"
+        )
+    scores, (means, deviations) = (fates - fates.mean()) / fates.std(), _moments(adata, layer, cells)
     products = sum(scores[rows] @ (block - means) for rows, block in _blocks(adata, layer, cells))
     correlations = np.clip(products / len(cells) / np.where(deviations > 0, deviations, np.nan), -1, 1)
     with np.errstate(divide="ignore"):
@@ -62,30 +71,31 @@ def correlated_genes(adata: Any, values: pd.Series, layer: str | None) -> pd.Dat
     return table.sort_values("correlation", ascending=False, kind="stable")
 
 
-def shared_components(adata: Any, other: Any, alike: tuple[Any, Any] | None) -> tuple[Array, Array]:
-    """Both objects' cells on the principal components of their shared genes.
+def shared_components(adata: Any, other: Any, reference_cells: tuple[Any, Any] | None) -> tuple[Array, Array]:
+    """Returns the coordinates of both objects' cells on the joint principal components of their shared genes.
 
-    A gene is standardised within each object, on the cells that `alike` selects there, which removes batch effects.
-    With None, both objects have one mean and one scale for it.
+    `reference_cells` selects some cells of each object. Each gene is standardised within each object by its mean and
+    deviation on those cells, which removes batch effects. With None, both objects use the same mean and deviation,
+    averaged over the two.
     """
     if not (adata.var_names.is_unique and other.var_names.is_unique):
-        raise ValueError("var_names: genes go by their names, so call var_names_make_unique() first")
+        raise ValueError("var_names: some genes have the same name; call var_names_make_unique() first")
     if (names := adata.var_names.intersection(other.var_names)).empty:
         raise ValueError("var_names: the two objects share no gene; name a key of both obsm as shared=")
-    sides = [(own, None, np.arange(own.n_obs), own.var_names.get_indexer(names)) for own in (adata, other)]
+    sides = [(data, None, np.arange(data.n_obs), data.var_names.get_indexer(names)) for data in (adata, other)]
     moments = [
-        _moments(own, None, cells[chosen], genes)
-        for (own, _, cells, genes), chosen in zip(sides, alike or [slice(None)] * 2, strict=True)
+        _moments(data, None, cells[chosen], genes)
+        for (data, _, cells, genes), chosen in zip(sides, reference_cells or [slice(None)] * 2, strict=True)
     ]
-    if alike is None:
+    if reference_cells is None:
         moments = [((moments[0][0] + moments[1][0]) / 2, (moments[0][1] + moments[1][1]) / 2)] * 2
     spreads = moments[0][1] * moments[1][1]
-    if len(kept := np.argsort(-spreads, kind="stable")[: min(MOST_GENES, np.count_nonzero(spreads))]) == 0:
-        raise ValueError("X: no shared gene varies in both objects")
+    if len(kept := np.argsort(-spreads, kind="stable")[: min(MAX_GENES, np.count_nonzero(spreads))]) == 0:
+        raise ValueError("X: no shared gene varies in both objects; name a key of both obsm as shared=")
 
     def standardised(side: int) -> Iterator[Array]:
-        (own, _, cells, genes), (means, deviations) = sides[side], moments[side]
-        return ((block - means[kept]) / deviations[kept] for _, block in _blocks(own, None, cells, genes[kept]))
+        (data, _, cells, genes), (means, deviations) = sides[side], moments[side]
+        return ((block - means[kept]) / deviations[kept] for _, block in _blocks(data, None, cells, genes[kept]))
 
     covariance = sum(block.T @ block / len(sides[side][2]) for side in (0, 1) for block in standardised(side))
     axes = np.linalg.eigh(covariance)[1][:, -COMPONENTS:]

@@ -1,4 +1,4 @@
-"""Gives back the results that an AnnData object keeps."""
+"""Restores a result that is stored in an AnnData object's `uns`."""
 
 from typing import Any
 
@@ -11,17 +11,29 @@ from ._course import TimeCourse
 
 
 def read(adata: Any, other: Any = None, *, key: str = "ferrot") -> Any:
-    """The `TimeCourse` that `couple` kept, or the `Coupling` of another function.
+    """Returns the result stored in `adata.uns[key]`, without solving again.
 
-    `other` gives that one its `obs_b`.
+    That is a `TimeCourse` if `couple` stored it, and a `Coupling` if `align`, `align_slices` or `map_to_slice` did. For
+    a `Coupling`, pass the second object as `other` to restore the annotations `obs_b`.
+
+    Example:
+        >>> import numpy as np
+        >>> from anndata import AnnData
+        >>> from ferrot.anndata import couple, read
+        >>> adata = AnnData(np.array([[0.0], [10.0], [11.0], [1.0]]), {"day": [0, 0, 1, 1]})
+        >>> _ = couple(adata, "day", basis="X")
+        >>> read(adata.copy())
+        TimeCourse(times=[0, 1])
     """
     if key not in adata.uns:
         raise ValueError(f"key: uns has no {key!r}; run couple, align, align_slices or map_to_slice first")
-    kept = _archive.from_bytes(np.asarray(adata.uns[key]).tobytes())
-    plans = [result.lazy_plan for result in kept["results"]]
-    if not any(_labels.index(own._labels[0], own.shape[0]).isin(adata.obs_names).any() for own in plans):
-        raise ValueError(f"obs_names: none is of a cell that {key!r} couples; have they been renamed?")
-    if kept["times"] is not None:
-        return TimeCourse(kept["times"], kept["results"], adata.obs)
+    stored = _archive.from_bytes(np.asarray(adata.uns[key]).tobytes())
+    plans = [result.lazy_plan for result in stored["results"]]
+    if not any(_labels.index(plan._labels[0], plan.shape[0]).isin(adata.obs_names).any() for plan in plans):
+        raise ValueError(
+            f"obs_names: none matches a cell in uns[{key!r}]; if the cells were renamed, restore their names"
+        )
+    if stored["times"] is not None:
+        return TimeCourse(stored["times"], stored["results"], adata.obs)
     obs_b = pd.DataFrame() if other is None else other.obs
-    return coupling_of(plans[0], adata.obs, obs_b, kept["results"])
+    return coupling_of(plans[0], adata.obs, obs_b, stored["results"])

@@ -1,4 +1,4 @@
-"""Checks a time course's settings on time points that are held out."""
+"""Validates the settings of `couple` by predicting time points that are held out."""
 
 from collections.abc import Sequence
 from types import SimpleNamespace
@@ -23,19 +23,33 @@ def validate(
     seed: int | None = 0,
     **options: Any,
 ) -> pd.DataFrame:
-    """Predicts each inner time point from its two neighbours, and measures how far that is from its real cells.
+    """Holds out each inner time point, predicts it from its two neighbours, and returns a table of the errors.
 
-    It has a row for each held-out time. The columns are exact Wasserstein-2 distances to a sample of its cells, from as
-    many that are
+    The table has a row for each held-out time. Each column is the exact Wasserstein-2 distance from a sample of its
+    real cells to another sample of the same size:
 
-        interpolated      on the way between the neighbours' cells, as `couple` pairs them
-        random            the same cells, paired at random
-        earlier, later    a neighbour's own
-        same_time         other cells of the held-out time, which is about the least that sampling allows
+        interpolated      points between the neighbours' cells, as `couple` pairs them
+        random            points between the same cells, paired at random
+        earlier, later    the cells of that neighbour
+        same_time         other cells of the held-out time, which gives about the smallest error that sampling allows
 
     Args:
-        cells: The most in a sample. It is at most half of the held-out cells.
-        times, basis, options: As in `couple`. Nothing is kept in `uns`.
+        time: The column of `obs` with each cell's time.
+        cells: The largest sample size. A sample has at most half as many cells as the held-out time point.
+        seed: Seeds the sampling.
+        times, basis, options: As in `couple`. Nothing is stored in `uns`.
+
+    Example:
+        The cells move at a constant speed, so interpolation predicts day 1 exactly.
+
+        >>> import numpy as np
+        >>> from anndata import AnnData
+        >>> from ferrot.anndata import validate
+        >>> days = [0, 0, 1, 1, 2, 2]
+        >>> adata = AnnData(np.array(days, float)[:, None], {"day": days})
+        >>> errors = validate(adata, "day", basis="X")
+        >>> errors.loc[1, ["interpolated", "earlier", "later"]].round(2).tolist()
+        [0.0, 1.0, 1.0]
     """
     points, column, rng = (
         embedding(adata, basis).to_numpy(float),
@@ -43,24 +57,27 @@ def validate(
         np.random.default_rng(seed),
     )
     times = tuple(ordered_times(column) if times is None else times)
-    members = {own: points[(column == own).to_numpy(bool, na_value=False)] for own in times}
+    members = {point: points[(column == point).to_numpy(bool, na_value=False)] for point in times}
     if cells < 1:
         raise ValueError(f"cells: must be 1 or more, not {cells}")
-    if len(times) < 3 or any(len(members[own]) < 2 for own in times[1:-1]):
-        counts = {own: len(members[own]) for own in times}
-        raise ValueError(f"times: needs three or more, and two or more cells at each inner one; they have {counts}")
-    # `couple` keeps its results in this stand-in's uns.
+    if len(times) < 3 or any(len(members[point]) < 2 for point in times[1:-1]):
+        counts = {point: len(members[point]) for point in times}
+        raise ValueError(
+            "times: needs three or more time points, with two or more cells at each inner one; "
+            f"the cell counts are {counts}"
+        )
+    # `couple` writes its results to `uns`, so it gets this stand-in and leaves `adata` unchanged.
     scratch = SimpleNamespace(obs=adata.obs, obs_names=adata.obs_names, obsm={"points": points}, uns={})
     rows = {}
     for earlier, held_out, later in zip(times, times[1:], times[2:], strict=False):
         (result,) = couple(scratch, time, times=(earlier, later), basis="points", **options).results
-        share = elapsed(earlier, held_out) / (elapsed(earlier, held_out) + elapsed(held_out, later))
+        fraction = elapsed(earlier, held_out) / (elapsed(earlier, held_out) + elapsed(held_out, later))
         count, real = min(cells, len(members[held_out]) // 2), rng.permutation(members[held_out])
-        predicted = interpolated(result, share, count, rng)
+        predicted = interpolated(result, fraction, count, rng)
         starts, ends = (points[adata.obs_names.get_indexer(predicted.index.get_level_values(side))] for side in (0, 1))
         samples = {
             "interpolated": predicted.to_numpy(),
-            "random": (1 - share) * starts + share * rng.permutation(ends),
+            "random": (1 - fraction) * starts + fraction * rng.permutation(ends),
             "earlier": rng.choice(members[earlier], count, replace=len(members[earlier]) < count),
             "later": rng.choice(members[later], count, replace=len(members[later]) < count),
             "same_time": real[count : 2 * count],
@@ -70,4 +87,5 @@ def validate(
 
 
 def _distance(x: Array, y: Array) -> float:
+    """Returns the exact Wasserstein-2 distance between two uniformly weighted point clouds."""
     return float(np.sqrt(solve_sample(x, y, reg=0).value))

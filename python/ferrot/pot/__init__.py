@@ -1,8 +1,11 @@
-"""POT's interface over ferrot's solvers: `import ferrot.pot as ot`.
+"""The interface of POT (Python Optimal Transport) on ferrot's solvers: `import ferrot.pot as ot`.
 
-It has the signatures, defaults, conventions and log keys of POT 0.9.7. Arrays come back as NumPy's, PyTorch's or JAX's,
-as they came, and tensors keep their gradients. What it lacks runs on POT if that is installed, and otherwise raises
-NotImplementedError. `install()` switches a package that imports POT itself, and `calls()` tells what ran where.
+Signatures, defaults, conventions and log keys are those of POT 0.9.7. Results are arrays of the arguments' library
+(NumPy, PyTorch or JAX), and PyTorch tensors keep their gradients. `numItermax` and `max_iter` can only raise ferrot's
+own limit of 10,000 iterations, except in proximal steps and free-support barycenters.
+
+A function or an option that ferrot lacks runs on POT if that is installed, and otherwise raises NotImplementedError.
+`install()` redirects packages that import POT themselves, and `calls()` lists which calls ran on which library.
 """
 
 from .._switching import Calls, calls
@@ -55,5 +58,5 @@ __all__ = [
 ]
 __getattr__ = _missing.lookup("")
 _missing.register_modules()
-# That of the POT whose interface this is, as programs test it.
+# The version of POT whose interface this package has, because programs check `ot.__version__`.
 __version__ = "0.9.7"

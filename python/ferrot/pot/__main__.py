@@ -11,9 +11,10 @@ from ._install import install
 
 
 def _print_calls() -> None:
+    """Prints a table to stderr of how often each function ran on ferrot, on POT or on GeomLoss, and why."""
     rows = [
         ("times", "ran on", "function", "because"),
-        *((own.times, own.ran_on, own.name, own.reason) for own in calls()),
+        *((entry.times, entry.ran_on, entry.name, entry.reason) for entry in calls()),
     ]
     width = max(len(row[2]) for row in rows)
     for times, ran_on, name, reason in rows:
@@ -21,6 +22,7 @@ def _print_calls() -> None:
 
 
 def main() -> None:
+    """Parses the command line, calls `install`, and runs the script or module as `__main__`."""
     parser = argparse.ArgumentParser(
         "python -m ferrot.pot",
         description="Runs a program with ferrot in the place of POT and of GeomLoss's SamplesLoss.",
@@ -48,7 +50,7 @@ def main() -> None:
         runpy.run_module(script, run_name="__main__", alter_sys=True)
         return
     if not getattr(sys.flags, "safe_path", sys.flags.isolated):
-        # As under `python SCRIPT`, the script's folder is searched in place of the current one.
+        # Put the script's folder on the import path in place of the current folder, as `python SCRIPT` does.
         sys.path[0] = str(Path(script).resolve().parent)
     runpy.run_path(str(Path(script).absolute()), run_name="__main__")
 

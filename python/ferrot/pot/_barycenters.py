@@ -1,4 +1,9 @@
-"""Barycenters in POT's terms."""
+"""Wasserstein barycenters with POT's conventions: of histograms on a fixed support, of images, and on a free support.
+
+A barycenter minimises sum_k weights[k] OT(measure k, barycenter). On a fixed support the unknowns are its masses, which
+ferrot's native solver finds. On a free support they are its points, which `free_support` finds by fixed-point
+iteration.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,20 +17,22 @@ from .._inputs import Array, detached
 from .._results import BarycenterResult
 from .._work import with_work
 from ._arrays import Library
-from ._conventions import logged, positive, strengths
-from ._transport import Problem, Stopping, Terms, solve_all
+from ._conventions import positive, strengths, with_log
+from ._transport import LinearProblem, Stopping, Terms, solve_all
 
-# The residual of the plans in a step of a free support. It moves a point by about this share of the cloud's size.
+# The residual to which each plan is solved in one step of `free_support`. The resulting error in a point's position is
+# about this fraction of the cloud's size.
 STEP_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
 class FixedSupport:
-    """A barycenter of histograms on shared points.
+    """A solved barycenter of histograms that share one set of points.
 
     Attributes:
-        scalings: Gives log u and log v, on a histogram's side and the barycenter's, with a row for each histogram.
-        masses: The result's, as a working array.
+        scalings: Computes (log u, log v), the log Sinkhorn scalings of the plan from each histogram to the barycenter.
+            u is on the histogram's side, and both arrays have a row for each histogram.
+        masses: The barycenter's masses as a working array, with gradients if the inputs need them.
     """
 
     library: Library
@@ -33,24 +40,33 @@ class FixedSupport:
     scalings: Callable[[], tuple[Array, Array]]
     masses: Any
 
-    def answer(self, shape: tuple[int, ...], log: bool, keys: Sequence[str] = ()) -> Any:
-        """`keys` name the scalings in the log: their logarithms by column, or as "U" and "V" themselves by image."""
+    def to_result(self, shape: tuple[int, ...], log: bool, keys: Sequence[str] = ()) -> Any:
+        """Returns the barycenter's masses in the given `shape` as the caller's array, and POT's log too if `log`.
+
+        `keys` are the two log keys for the scalings, or empty to leave those out. ("U", "V") stores the scalings
+        themselves as an image for each histogram, with U on the barycenter's side. Any other pair stores log u and
+        log v with a column for each histogram.
+        """
 
         def entries() -> dict[str, Any]:
             found = {"err": [self.result.residual], "niter": self.result.n_iter}
             if "U" in keys:
                 with np.errstate(over="ignore"):
-                    pair = [np.exp(own).reshape(-1, *shape) for own in reversed(self.scalings())]
+                    pair = [np.exp(logs).reshape(-1, *shape) for logs in reversed(self.scalings())]
             else:
-                pair = [own.T for own in self.scalings()] if keys else []
+                pair = [logs.T for logs in self.scalings()] if keys else []
             return {**found, **dict(zip(keys, map(self.library.out, pair), strict=True))}
 
-        return logged(self.library.out(self.masses.reshape(shape)), log, entries)
+        return with_log(self.library.out(self.masses.reshape(shape)), log, entries)
 
 
 def _solve(
     library: Library, measures: list[_native.Measure], weights: Any, support: Any, settings: Any, stopping: Stopping
 ) -> BarycenterResult:
+    """Runs the native barycenter solver, and warns if it did not converge.
+
+    `settings` is (metric, reg, marginal penalty, whether to debias).
+    """
     solver = _solver.solver(stopping.options(library))
     report = solver.barycenter(measures, _inputs.vector("weights", detached(weights), len(measures)), support, settings)
     result = BarycenterResult(**with_work(report), backend=_solver.finish(solver))
@@ -58,39 +74,48 @@ def _solve(
     return result
 
 
-def on_costs(
+def histogram_barycenter(
     A: Any, M: Any, reg: float, weights: Any, stopping: Stopping, debiased: bool = False, reg_m: Any = np.inf
 ) -> FixedSupport:
-    """A has a histogram in each column, and M a row for each of their points."""
+    """Solves for the entropic barycenter of the histograms in the columns of `A`, under the cost matrix `M`.
+
+    `M` has a row for each point of the histograms and a column for each point of the barycenter. `reg_m` is the
+    strength of the KL penalties on the marginals, and inf is balanced.
+    """
     library = Library(A, M, strengths=(weights, reg, reg_m))
     histograms, costs = _inputs.table("A", detached(A)).T, _inputs.costs("M", detached(M))
-    terms = Terms(positive(detached(reg)), True, rhos=strengths(detached(reg_m))).learning(reg, reg_m)
+    terms = Terms(positive(detached(reg)), True, rhos=strengths(detached(reg_m))).with_gradients(reg, reg_m)
     reg, (rho, other) = terms.reg, terms.rhos
     if rho != other:
-        raise ValueError("reg_m: a barycenter takes one strength")
-    # POT's entropy is against the counting measure, and ours against each histogram and the uniform measure. These
-    # weights make up the difference.
-    share = 1.0 if rho == np.inf or rho + reg <= 0 else rho / (rho + reg)
-    tempered = np.sign(histograms) * np.abs(histograms) ** share * histograms.shape[1] ** (1 - share)
-    measures = [_inputs.measure(f"column {k} of A", np.zeros(len(own)), own) for k, own in enumerate(tempered)]
+        raise ValueError(f"reg_m: a barycenter needs the same strength on both sides, not {rho} and {other}")
+    # POT measures a plan's entropy against the counting measure, and ferrot against the product of the histogram and
+    # the uniform measure. Replacing each histogram h of n points by h^power n^(1 - power) makes the two problems
+    # equivalent.
+    power = 1.0 if rho == np.inf or rho + reg <= 0 else rho / (rho + reg)
+    tempered = np.sign(histograms) * np.abs(histograms) ** power * histograms.shape[1] ** (1 - power)
+    measures = [_inputs.measure(f"column {k} of A", np.zeros(len(column)), column) for k, column in enumerate(tempered)]
     settings = ("sqeuclidean", reg, _inputs.penalties(rho, "KL")[0], debiased)
     result = _solve(library, measures, weights, costs.T, settings, stopping)
 
     def scalings() -> tuple[Array, Array]:
-        masses = [result.masses * (own.sum() / result.masses.sum() if terms.is_balanced else 1) for own in histograms]
-        problems = [Problem(Library(), costs, *pair, terms) for pair in zip(histograms, masses, strict=True)]
+        masses = [
+            result.masses * (column.sum() / result.masses.sum() if terms.is_balanced else 1) for column in histograms
+        ]
+        problems = [LinearProblem(Library(), costs, *pair, terms) for pair in zip(histograms, masses, strict=True)]
         log_u, log_v = zip(*(found.log_scalings() for found in solve_all(problems, stopping)), strict=True)
         return np.stack(log_u), np.stack(log_v)
 
     if not library.differentiates:
         return FixedSupport(library, result, scalings, result.masses)
-    columns, working_costs = list(library.work(A).reshape(len(costs), -1).T), library.work(M)
+    columns, working_costs = list(library.to_working(A).reshape(len(costs), -1).T), library.to_working(M)
     problem = partial(_native.Problem.from_costs, costs)
-    masses = _smooth(library, result, problem, (working_costs, columns, []), weights, terms, debiased, stopping)
+    masses = _differentiable_masses(
+        library, result, problem, (working_costs, columns, []), weights, terms, debiased, stopping
+    )
     return FixedSupport(library, result, scalings, masses)
 
 
-def _smooth(
+def _differentiable_masses(
     library: Library,
     result: BarycenterResult,
     problem: Callable[[Array, Array], _native.Problem],
@@ -100,10 +125,13 @@ def _smooth(
     debiased: bool,
     stopping: Stopping,
 ) -> Any:
-    """The barycenter's masses as a function of the tensors: the costs or the support, each histogram, and each one's
-    points.
+    """Returns the solved barycenter's masses as a tensor that autograd can differentiate, by implicit differentiation.
 
-    `problem` makes the problem between two histograms.
+    Args:
+        problem: Builds the native transport problem between two histograms.
+        tensors: The cost matrix or the barycenter's points, the list of histograms, and the list of each histogram's
+            points, which is empty with a cost matrix.
+        shares: The weight of each histogram in the objective, or None for equal weights.
     """
     from .._derivatives.barycenter import BarycenterProblem, smooth_barycenter
     from .._derivatives.dual import Learnt
@@ -113,19 +141,22 @@ def _smooth(
 
     def solve(at: int | None) -> _native.Solved:
         a = masses if at is None else detached(histograms[at])
-        between = problem(a, masses * (a.sum() / masses.sum() if terms.is_balanced else 1))
-        return _solver.solver(options).solve(between.penalised(terms.reg, marginals, not debiased, 1.0), None)
+        pair_problem = problem(a, masses * (a.sum() / masses.sum() if terms.is_balanced else 1))
+        return _solver.solver(options).solve(pair_problem.penalised(terms.reg, marginals, not debiased, 1.0), None)
 
     metric, tolerance = "sqeuclidean" if clouds else None, options.tol or 0.0
     fixed = BarycenterProblem(solve, metric, marginals[0], not debiased, debiased, False, tolerance)
-    shares = library.work(np.ones(len(histograms)) if shares is None else shares)
+    shares = library.to_working(np.ones(len(histograms)) if shares is None else shares)
     return smooth_barycenter(fixed, masses, support, (histograms, clouds), shares, Learnt(*terms.learnt))[1]
 
 
-def of_images(A: Any, reg: float, weights: Any, stopping: Stopping, debiased: bool) -> FixedSupport:
-    """Each axis runs from 0 to 1, whatever its length."""
+def image_barycenter(A: Any, reg: float, weights: Any, stopping: Stopping, debiased: bool) -> FixedSupport:
+    """Solves for the entropic barycenter of the images `A`, of shape (images, height, width).
+
+    The cost is the squared distance between pixels. Each axis spans 0 to 1, whatever its number of pixels.
+    """
     library = Library(A, *(A if isinstance(A, list | tuple) else ()), strengths=(weights, reg))
-    images, terms = _inputs.numbers("A", detached(A)), Terms(positive(detached(reg))).learning(reg)
+    images, terms = _inputs.numbers("A", detached(A)), Terms(positive(detached(reg))).with_gradients(reg)
     if images.ndim != 3:
         raise ValueError(f"A: must have the shape (images, height, width), not {images.shape}")
     shape, spacing = images.shape[1:], [1 / max(length - 1, 1) for length in images.shape[1:]]
@@ -149,13 +180,16 @@ def of_images(A: Any, reg: float, weights: Any, stopping: Stopping, debiased: bo
         return FixedSupport(library, result, scalings, result.masses)
 
     def problem(*sides: Array) -> _native.Problem:
-        a, b = (_native.Measure.on_grid(shape, own, spacing) for own in sides)
+        a, b = (_native.Measure.on_grid(shape, weights, spacing) for weights in sides)
         return _native.Problem(a, b, "sqeuclidean")
 
-    pixels = library.work(measures[0].points)
-    tensors = pixels, [library.work(image).reshape(-1) for image in A], [pixels] * len(images)
+    pixels = library.to_working(measures[0].points)
+    tensors = pixels, [library.to_working(image).reshape(-1) for image in A], [pixels] * len(images)
     return FixedSupport(
-        library, result, scalings, _smooth(library, result, problem, tensors, weights, terms, debiased, stopping)
+        library,
+        result,
+        scalings,
+        _differentiable_masses(library, result, problem, tensors, weights, terms, debiased, stopping),
     )
 
 
@@ -169,21 +203,30 @@ def free_support(
     stopping: Stopping,
     log: bool | None,
 ) -> Any:
-    """Moves each point to the mean of its images, until the squares of the steps add up to the tolerance."""
+    """Returns the points of a free-support barycenter of `clouds`, and POT's log too if `log`.
+
+    Starting from `start`, each step solves transport to every cloud and moves each point to the `weights`-weighted sum
+    of its barycentric projections. It stops once a step's squared displacements sum to at most `stopping.tol`, or after
+    `stopping.max_iter` steps. `masses` are the clouds' weights and `b` the barycenter's. A `reg` of 0 is exact
+    transport.
+    """
     _inputs.refuse_gradients(measures_locations=clouds, measures_weights=masses, X_init=start, b=b, weights=weights)
     library, points = Library(start, *clouds), _inputs.table("X_init", start)
-    own_masses, shares = _inputs.vector("b", b, len(points)), _inputs.vector("weights", weights, len(clouds))
+    support_masses, shares = _inputs.vector("b", b, len(points)), _inputs.vector("weights", weights, len(clouds))
     targets = [
-        (_inputs.table("measures_locations", cloud), _inputs.vector("measures_weights", own, len(cloud)))
-        for cloud, own in zip(clouds, masses, strict=True)
+        (_inputs.table("measures_locations", cloud), _inputs.vector("measures_weights", cloud_masses, len(cloud)))
+        for cloud, cloud_masses in zip(clouds, masses, strict=True)
     ]
     steps: list[float] = []
     while len(steps) < (stopping.max_iter or 0) and (not steps or steps[-1] > (stopping.tol or 0)):
-        problems = [Problem(Library(), (points, y, "sqeuclidean"), own_masses, own, Terms(reg)) for y, own in targets]
+        problems = [
+            LinearProblem(Library(), (points, y, "sqeuclidean"), support_masses, y_masses, Terms(reg))
+            for y, y_masses in targets
+        ]
         maps = [
             found.result.lazy_plan.barycentric_map()
             for found in solve_all(problems, Stopping(STEP_TOLERANCE, warn=False))
         ]
         last, points = points, np.tensordot(shares, maps, 1)
         steps.append(float(((points - last) ** 2).sum()))
-    return logged(library.out(points), log, lambda: {"displacement_square_norms": steps})
+    return with_log(library.out(points), log, lambda: {"displacement_square_norms": steps})

@@ -1,34 +1,40 @@
-"""Huge costs that some mass must pay, as between classes of unequal shares.
+"""Caps big-M costs: huge finite costs that stand for "forbidden", such as those between points of different classes.
 
-Beside such a cost the potentials have no digits left for the others. But past a certain size it no longer changes the
-plan, which sends the least mass through it that it can. So the solve takes it at that size.
+Some mass may have to pay such a cost, for example if the classes have different proportions on the two sides. The
+potentials then grow to its size, and have no digits left for the ordinary costs. But beyond a certain size a big-M cost
+no longer changes the plan, which sends as little mass through it as possible. So the problem is solved with the big-M
+costs reduced to that size.
 """
 
 import numpy as np
 
 from .._inputs import Array
 
-# Potentials over this are worth a look at the costs.
+# If the potentials reach this size, in cost units, the cost matrix is searched for big-M costs, which must exceed it.
 HUGE_POTENTIAL = 1e7
-# A huge cost is at least this many times every ordinary one.
-GAP = 1e6
-# exp(-cost / reg) is nothing past this many reg.
-DEPTH = 50
-# Huge costs keep their ratios to the least of them, up to this.
-MOST_RATIO = 1e2
+# A cost counts as big-M only if it is over this many times every ordinary cost, and over this many times `reg`.
+MIN_BIG_M_GAP = 1e6
+# A pair whose reduced cost is this many times `reg` gets negligible mass, since exp(-50) is about 2e-22.
+NEGLIGIBLE_EXPONENT = 50
+# After capping, big-M costs keep their ratios to the smallest big-M cost, but only up to this ratio.
+MAX_BIG_M_RATIO = 1e2
 
 
 def with_lower_big_m(costs: Array, reg: float) -> Array | None:
-    """Costs that have the same plan, or None if none of them is huge."""
+    """Returns `costs` with the big-M entries reduced to a size that still gives the same plan.
+
+    Returns None if there are no big-M entries, if they are already small enough, or if a huge cost is negative.
+    """
     sizes = np.unique(np.abs(costs[np.isfinite(costs)])).astype(float)
-    (gaps,) = np.nonzero((sizes[1:] > HUGE_POTENTIAL) & (sizes[1:] / GAP > np.maximum(sizes[:-1], reg)))
+    (gaps,) = np.nonzero((sizes[1:] > HUGE_POTENTIAL) & (sizes[1:] / MIN_BIG_M_GAP > np.maximum(sizes[:-1], reg)))
     if len(gaps) == 0 or costs.min() < -sizes[gaps[0]]:
         return None
     ordinary, least = sizes[gaps[0] : gaps[0] + 2]
-    # No detour round a huge cost has more pairs than the shorter side has points.
-    enough = min(costs.shape) * (2 * ordinary + DEPTH * reg) or 1.0
+    # `enough` exceeds the cost of any detour around a big-M pair: a detour has at most min(N, M) steps, and each adds
+    # at most twice the largest ordinary cost.
+    enough = min(costs.shape) * (2 * ordinary + NEGLIGIBLE_EXPONENT * reg) or 1.0
     if enough >= least:
         return None
     is_huge = np.isfinite(costs) & (costs > ordinary)
-    lowered: Array = np.where(is_huge, enough * np.minimum(costs / least, MOST_RATIO), costs)
-    return lowered
+    capped: Array = np.where(is_huge, enough * np.minimum(costs / least, MAX_BIG_M_RATIO), costs)
+    return capped

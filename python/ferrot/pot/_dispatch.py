@@ -1,4 +1,4 @@
-"""Sends each call to ferrot, or to POT if ferrot lacks what it asks for, and counts where it ran."""
+"""Runs each call on ferrot, falls back to POT if ferrot lacks a requested feature, and counts where the call ran."""
 
 import sys
 from collections.abc import Callable
@@ -10,21 +10,26 @@ from .._switching import count_passed_on, counts, original
 Parameters = ParamSpec("Parameters")
 Answer = TypeVar("Answer")
 
-# The functions that ferrot serves, by their names in POT, such as "ot.lp.emd".
+# ferrot's replacements for POT's functions, keyed by the full name in POT, such as "ot.lp.emd".
 served: dict[str, Callable[..., Any]] = {}
-# The errors on which a call goes to POT. `install` adds ValueError, so that a program written for POT gets POT's
-# answer, or POT's own error, for input that ferrot refuses.
-passed_on: set[type[Exception]] = {NotImplementedError}
-# POT's modules of small helpers, whose calls are too many and too short to count.
+# The exception types on which a call falls back to POT. `install` adds ValueError, so that a program written for POT
+# gets POT's answer, or POT's own error, for input that ferrot rejects.
+fallback_errors: set[type[Exception]] = {NotImplementedError}
+# POT's modules of small helpers, whose calls are too frequent and too short to be worth counting in `calls()`.
 UNCOUNTED = ("ot.backend", "ot.utils")
 
 
 def refuse(what: str) -> NoReturn:
+    """Raises NotImplementedError for the missing feature `what`. `serving` then retries on POT, if installed."""
     raise NotImplementedError(f"ferrot.pot does not implement {what}; with `pip install pot`, POT runs it")
 
 
 def serving(module: str) -> Callable[[Callable[Parameters, Answer]], Callable[Parameters, Answer]]:
-    """The decorator of the functions that take the place of those in POT's `module`, such as "ot.lp"."""
+    """Returns a decorator that registers a function as the replacement of its namesake in POT's `module`.
+
+    `module` is a name such as "ot.lp". The decorated function counts its calls for `calls()`. If it raises one of
+    `fallback_errors` and POT is installed, POT's function runs in its place.
+    """
 
     def serve(function: Callable[Parameters, Answer]) -> Callable[Parameters, Answer]:
         name = f"{module}.{function.__name__}"
@@ -33,18 +38,18 @@ def serving(module: str) -> Callable[[Callable[Parameters, Answer]], Callable[Pa
         @wraps(function)
         def dispatch(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Answer:
             if sys._getframe(1).f_globals.get("__package__") == __package__:
-                # It is a step of another of these functions, which is counted and passed on as a whole.
+                # The caller is another function of this package. Only the outermost call is counted or sent to POT.
                 return function(*arguments, **keywords)
             try:
                 answer = function(*arguments, **keywords)
             except (NotImplementedError, ValueError) as error:
-                if not isinstance(error, tuple(passed_on)) or (pots := original(name)) is None:
+                if not isinstance(error, tuple(fallback_errors)) or (pot_function := original(name)) is None:
                     raise
                 count_passed_on(name, "POT", error)
             else:
                 counts[on_ferrot] += 1
                 return answer
-            return cast(Callable[Parameters, Answer], pots)(*arguments, **keywords)
+            return cast(Callable[Parameters, Answer], pot_function)(*arguments, **keywords)
 
         served[name] = dispatch
         return dispatch
@@ -54,7 +59,10 @@ def serving(module: str) -> Callable[[Callable[Parameters, Answer]], Callable[Pa
 
 @cache
 def counted(function: Callable[..., Any]) -> Callable[..., Any]:
-    """One of POT's own functions, counting its calls. A helper, or a function of another package, stays as it is."""
+    """Wraps one of POT's own functions so that `calls()` counts its calls.
+
+    A function from `UNCOUNTED` or from another package, or one that is already wrapped, is returned unchanged.
+    """
     module = function.__module__ or ""
     if not module.startswith("ot.") or module in UNCOUNTED or hasattr(function, "__wrapped__"):
         return function

@@ -1,8 +1,8 @@
-"""Makes `import ot` and `geomloss.SamplesLoss` ferrot's, for the whole process.
+"""Redirects `import ot` and `geomloss.SamplesLoss` to ferrot for the whole process, with an import hook.
 
-Where POT is installed, `ot` stays its package, and ferrot's functions replace POT's in every one of its modules, so
-that POT's own algorithms call them too. Otherwise `ot` is `ferrot.pot`. GeomLoss is treated alike. Nothing is imported
-until the program asks for it.
+If POT is installed, `ot` remains POT's package, and ferrot's functions replace their namesakes in every one of its
+modules, so that POT's own algorithms call them too. Otherwise `ot` is an alias of `ferrot.pot`. GeomLoss is handled in
+the same way. Neither library is imported until the program imports it.
 """
 
 import importlib
@@ -15,13 +15,13 @@ from types import ModuleType
 from typing import Any
 
 from .._switching import originals
-from ._dispatch import counted, passed_on, served
+from ._dispatch import counted, fallback_errors, served
 
-# Ours, for each package that a program may import.
+# The ferrot module that stands in for each package that a program may import.
 ALIASES = {"ot": "ferrot.pot", "geomloss": "ferrot.geomloss"}
 
 
-# These reach no solver of ferrot's, and POT's own are as fast or faster.
+# The functions that `install` does not replace: they call no ferrot solver, and POT's versions are at least as fast.
 LEFT_TO_POT = (
     "ot.utils.dist",
     "ot.lp.emd_1d",
@@ -32,66 +32,73 @@ LEFT_TO_POT = (
 
 
 def install() -> None:
-    """Makes `import ot`, its submodules and `geomloss.SamplesLoss` ferrot's, for this process.
+    """Makes `import ot`, its submodules and `geomloss.SamplesLoss` use ferrot's solvers for the rest of this process.
 
-    Call it before importing a package that uses them, since a name taken by `from ot import emd` beforehand stays
-    POT's.
+    Call it before importing a package that uses them, because a name already bound by `from ot import emd` remains
+    POT's function. A call that ferrot cannot handle runs on POT, if that is installed. Calling `install` again does
+    nothing.
     """
     if any(isinstance(finder, _Finder) for finder in sys.meta_path):
         return
-    passed_on.add(ValueError)
+    fallback_errors.add(ValueError)
     sys.meta_path.insert(0, _Finder())
     for name in ALIASES.keys() & sys.modules.keys():
         _switch(name)
 
 
 def _switch(name: str) -> None:
-    """Puts ferrot's functions into a module that has just been imported."""
+    """Patches ferrot's replacements into POT or GeomLoss, after its module `name` has been imported."""
     if name == "geomloss" and getattr(geomloss := sys.modules[name], "__name__", None) == name:
         originals["geomloss.SamplesLoss"] = geomloss.SamplesLoss
         vars(geomloss)["SamplesLoss"] = importlib.import_module(ALIASES[name]).SamplesLoss
-    # POT's submodules are switched together, once the package has set its version, which it does last.
+    # POT's submodules are patched together once `ot` is fully imported, which ends by setting `__version__`.
     elif getattr(pot := sys.modules.get("ot"), "__name__", None) == "ot" and hasattr(pot, "__version__"):
         _switch_pot()
 
 
 def _switch_pot() -> None:
+    """Replaces each function in POT's loaded modules by ferrot's version, or else by a wrapper that counts calls."""
     modules = {name: vars(module) for name, module in sys.modules.copy().items() if name.partition(".")[0] == "ot"}
     for path in served.keys() - LEFT_TO_POT:
         module, _, name = path.rpartition(".")
         if name in modules.get(module, ()):
             originals.setdefault(path, modules[module][name])
-    ours = {function: served[path] for path, function in originals.items() if path in served}
+    replacements = {function: served[path] for path, function in originals.items() if path in served}
     for names in modules.values():
         for name, value in list(names.items()):
             if inspect.isfunction(value) and not value.__name__.startswith("_"):
-                names[name] = ours.get(value) or ours.setdefault(value, counted(value))
-    # An estimator keeps its default arguments, and pickle finds a function only if its name still leads to it.
-    classes = [own for names in modules.values() for own in names.values() if inspect.isclass(own)]
-    for constructor in {own.__init__ for own in classes if own.__module__.startswith("ot.")}:
+                names[name] = replacements.get(value) or replacements.setdefault(value, counted(value))
+    # Patch the default arguments of POT's constructors too. An estimator stores them, and pickle rejects a function
+    # that is no longer the object found under its name.
+    classes = [value for names in modules.values() for value in names.values() if inspect.isclass(value)]
+    for constructor in {kind.__init__ for kind in classes if kind.__module__.startswith("ot.")}:
         if defaults := getattr(constructor, "__defaults__", None):
-            constructor.__defaults__ = tuple(ours.get(own, own) if inspect.isfunction(own) else own for own in defaults)
+            constructor.__defaults__ = tuple(
+                replacements.get(value, value) if inspect.isfunction(value) else value for value in defaults
+            )
 
 
 class _Finder(MetaPathFinder):
+    """The import hook for `ot` and `geomloss`, which patches an installed library and aliases a missing one."""
+
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
         package, dot, submodule = name.partition(".")
         if package not in ALIASES:
             return None
         if getattr(sys.modules.get(package), "__name__", package) == package:
             others = (finder.find_spec(name, path, target) for finder in sys.meta_path if finder is not self)
-            # A folder of that name with no `__init__.py` has no origin, and is not the library.
+            # A spec with no origin is a namespace package: a folder that happens to have this name, not the library.
             if spec := next((spec for spec in others if spec and spec.origin), None):
-                spec.loader = _Switching(spec.loader)
+                spec.loader = _PatchingLoader(spec.loader)
                 return spec
             if submodule:
                 return None
         alias = f"{ALIASES[package]}{dot}{submodule}"
-        return ModuleSpec(name, _Aliasing(alias)) if not submodule or alias in sys.modules else None
+        return ModuleSpec(name, _AliasLoader(alias)) if not submodule or alias in sys.modules else None
 
 
-class _Switching(Loader):
-    """Loads one of the other library's modules with its own loader, and then switches it."""
+class _PatchingLoader(Loader):
+    """Loads a module of POT or GeomLoss with its original loader, and then patches ferrot's functions into it."""
 
     def __init__(self, loader: Any) -> None:
         self.loader = loader
@@ -105,8 +112,8 @@ class _Switching(Loader):
         _switch(module.__spec__.name)
 
 
-class _Aliasing(Loader):
-    """Gives one of our modules in place of one that is not installed."""
+class _AliasLoader(Loader):
+    """Resolves the import of a POT or GeomLoss module that is not installed to the ferrot module named `alias`."""
 
     def __init__(self, alias: str) -> None:
         self.alias = alias

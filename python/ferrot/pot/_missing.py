@@ -1,6 +1,7 @@
-"""The names that POT has and ferrot does not.
+"""Resolves the names that POT has and `ferrot.pot` does not implement, through each module's `__getattr__`.
 
-Each is POT's if that is installed, or else a stand-in, or else raises when called.
+Such a name is POT's own object if POT is installed. Otherwise it is a helper from `_stand_ins`, or a placeholder that
+raises NotImplementedError when called.
 """
 
 import importlib
@@ -14,7 +15,8 @@ from typing import Any, NoReturn
 from .._switching import original, other_library
 from ._dispatch import counted, refuse
 
-# By module, as of POT 0.9.7. A name that ends in "." is a module with no solver of ferrot's.
+# The names in POT 0.9.7 that ferrot does not implement, keyed by submodule, with "" for the top level. A name that ends
+# in "." is a whole module for which ferrot has no solver.
 NAMES = {
     "": """backend. bsp. coot. datasets. dr. factored. gaussian. gmm. gnn. lowrank. mapping. optim. plot. regpath.
         semidiscrete. sgot. sliced. smooth. solvers. stochastic. weak. binary_search_circle compute_bspot_bijection
@@ -59,14 +61,14 @@ NAMES = {
         reduce_lazytensor sparse_ot_dist tic toc toq UndefinedParameter apply_scaler check_number_threads deprecated
         fun_to_numpy is_all_finite split_sample_ratio""",
 }
-# The modules whose most used helpers are in `_stand_ins`, for a process that has no POT.
+# The POT modules whose most used helpers have replacements in `_stand_ins`, for when POT is not installed.
 STAND_INS = ("backend", "gromov", "optim", "utils")
 
 
 class _Absent(type):
-    """A name of POT's without POT.
+    """The metaclass of the placeholder for a POT name when POT is not installed. Calling a placeholder raises.
 
-    It is a class, so that a program can still subclass it and test for its instances.
+    A placeholder is a class so that a program can still subclass it and pass it to `isinstance`.
     """
 
     def __call__(cls, *arguments: Any, **keywords: Any) -> NoReturn:
@@ -74,6 +76,10 @@ class _Absent(type):
 
 
 def _find(module: str, name: str) -> Any:
+    """Returns the object for `ot.<module>.<name>`: POT's own, a stand-in or a placeholder.
+
+    Raises AttributeError for a private name, and for one that POT does not have.
+    """
     path = f"{module}.{name}".lstrip(".")
     if name.startswith("_"):
         raise AttributeError(f"ferrot.pot has no attribute {path}")
@@ -94,13 +100,13 @@ def _find(module: str, name: str) -> Any:
 
 
 def lookup(module: str) -> Callable[[str], Any]:
-    """The `__getattr__` of one of the modules, such as "lp"."""
+    """Returns the module-level `__getattr__` for the submodule `module`, such as "lp", or "" for the package itself."""
     return partial(_find, module)
 
 
 def register_modules() -> None:
-    """Lets a program import the modules that have no solver of ferrot's."""
+    """Adds an empty module to `sys.modules` for each POT module that ferrot lacks, so that importing it succeeds."""
     for parent, names in NAMES.items():
-        for name in (f"{parent}.{own}".strip(".") for own in names.split() if own.endswith(".")):
+        for name in (f"{parent}.{entry}".strip(".") for entry in names.split() if entry.endswith(".")):
             module = sys.modules[f"{__package__}.{name}"] = ModuleType(f"{__package__}.{name}")
             vars(module)["__getattr__"] = lookup(name)

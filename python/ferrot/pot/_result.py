@@ -1,4 +1,4 @@
-"""What `solve` and its kin return."""
+"""The lazily computed result that `solve`, `solve_sample`, `solve_gromov` and their batch forms return."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,9 +18,25 @@ FIELDS = (
 
 
 class Result:
-    """POT's `OTResult`. Each of the `FIELDS` is computed when it is first read, and is None if the solver has none."""
+    """The result of a solve, with the attributes of POT's `OTResult`.
+
+    Each attribute is computed when it is first read, and is None if the solver does not provide it.
+
+    Attributes:
+        value: The whole objective.
+        value_linear: The transport cost <M, plan>. In Gromov-Wasserstein it is the linear term, times 1 - alpha, except
+            that an unbalanced problem has the quadratic term here, as in POT.
+        value_quad: In Gromov-Wasserstein, alpha times the distortion.
+        plan, sparse_plan, lazy_plan: The plan as a dense matrix, a sparse matrix and a `ferrot.LazyPlan`.
+        potentials: The pair of dual potentials. For an entropic problem they are the logarithms of the Sinkhorn
+            scalings.
+        marginals: The plan's row sums and column sums.
+        status: How the solve ended, such as "Converged".
+        log: A dictionary of further results, with POT's keys.
+    """
 
     def __init__(self, **makers: Callable[[], Any]) -> None:
+        """Takes a function of no arguments for each available attribute, which computes that attribute."""
         self._makers = makers
 
     def __getattr__(self, name: str) -> Any:
@@ -41,16 +57,20 @@ class Result:
 
     @property
     def potential_a(self) -> Any:
+        """The dual potential of the first measure, or None if the solver gives no potentials."""
         return None if self.potentials is None else self.potentials[0]
 
     @property
     def potential_b(self) -> Any:
+        """The dual potential of the second measure, or None if the solver gives no potentials."""
         return None if self.potentials is None else self.potentials[1]
 
     @property
     def marginal_a(self) -> Any:
+        """The plan's row sums, or None if the solver gives no marginals."""
         return None if self.marginals is None else self.marginals[0]
 
     @property
     def marginal_b(self) -> Any:
+        """The plan's column sums, or None if the solver gives no marginals."""
         return None if self.marginals is None else self.marginals[1]

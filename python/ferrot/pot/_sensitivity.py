@@ -1,11 +1,12 @@
-"""Derivatives of an entropic plan, by implicit differentiation of its conditions of optimality.
+"""Derivatives of an entropic plan, by implicit differentiation of its optimality conditions.
 
-A change s in the logarithms of the kernel changes the plan by plan * (s - u_i - v_j - w), where u, v and w minimise
+A change s in the log of the kernel changes the plan by plan * (s - u_i - v_j - w), where u, v and w minimise
 
-    sum plan (s - u_i - v_j - w)^2 + sum_i give_i p_i u_i^2 + sum_j give_j q_j v_j^2
+    sum_ij plan_ij (s_ij - u_i - v_j - w)^2 + sum_i c_i p_i u_i^2 + sum_j c_j q_j v_j^2
 
-with the marginals p and q. A point's *give* is 0 if its marginal is fixed, reg / rho under a KL penalty, and infinite
-if it is free. w is 0 unless the total mass is fixed. That map is symmetric, so it is its own pullback.
+and p and q are the plan's marginals. A point's *compliance* c says how easily its marginal moves: it is 0 if the
+marginal is fixed, reg / rho under a KL penalty, and infinite if the marginal is free. w is 0 unless the total mass is
+fixed. The map from s to the plan's change is symmetric, so it also serves as the vector-Jacobian product.
 """
 
 from collections.abc import Callable
@@ -16,57 +17,76 @@ import numpy as np
 from .._inputs import Array
 from .._operators import reciprocal
 
-# Added to a matrix with a unit diagonal. Balanced potentials have a free constant, which changes no plan.
+# Added to the diagonal of the linear system, after scaling it to order 1. The system of a balanced problem is singular,
+# because its potentials are defined only up to a constant, which does not change the plan.
 RIDGE = 1e-13
+# Conjugate gradients stop when the residual's norm has fallen to this fraction of its initial value.
 CONJUGATE_GRADIENT_TOLERANCE = 1e-9
-MOST_CONJUGATE_GRADIENT_STEPS = 200
+MAX_CONJUGATE_GRADIENT_STEPS = 200
 
 
 @dataclass(frozen=True)
 class Sensitivity:
+    """The linear response of an entropic plan to a change in the log of its kernel.
+
+    Attributes:
+        compliances: How easily each row's and each column's marginal moves: 0 if it is fixed, reg / rho under a KL
+            penalty, and inf if it is free.
+        has_fixed_mass: Whether the plan's total mass is a constraint of its own, as in partial transport.
+    """
+
     plan: Array
-    gives: tuple[Array, Array]
+    compliances: tuple[Array, Array]
     has_fixed_mass: bool
 
     def respond(self, change: Array) -> tuple[Array, Array, Array, float]:
-        """The plan's change, with u, v and w. It solves a dense system as large as the smaller side."""
-        plan, (row_gives, column_gives) = self.plan, self.gives
+        """Returns (the plan's first-order change, u, v, w) for an N x M `change` in the log of the kernel.
+
+        u, v and w are the Lagrange multipliers of the rows, the columns and the total mass. It solves a dense linear
+        system as large as the smaller side.
+        """
+        plan, (row_compliances, column_compliances) = self.plan, self.compliances
         if plan.shape[0] < plan.shape[1]:
-            response, v, u, w = Sensitivity(plan.T, (column_gives, row_gives), self.has_fixed_mass).respond(change.T)
+            response, v, u, w = Sensitivity(plan.T, (column_compliances, row_compliances), self.has_fixed_mass).respond(
+                change.T
+            )
             return response.T, u, v, w
         weighted, p, q = np.where(plan > 0, change, 0.0) * plan, plan.sum(1), plan.sum(0)
-        inverse = reciprocal(p) / (1 + row_gives)
-        kept = np.flatnonzero(np.isfinite(column_gives) & (reciprocal(q) > 0))
-        coupling, system, sums = plan[:, kept], np.diag(q[kept] * (1 + column_gives[kept])), weighted.sum(0)[kept]
+        inverse = reciprocal(p) / (1 + row_compliances)
+        kept = np.flatnonzero(np.isfinite(column_compliances) & (reciprocal(q) > 0))
+        coupling, system, sums = plan[:, kept], np.diag(q[kept] * (1 + column_compliances[kept])), weighted.sum(0)[kept]
         if self.has_fixed_mass:
             coupling, sums = np.column_stack([coupling, p]), np.append(sums, weighted.sum())
             system = np.block([[system, q[kept, None]], [q[None, kept], np.full((1, 1), q.sum())]])
-        # The Schur complement, with u eliminated.
+        # Eliminate u, which leaves the Schur complement in v and w, and scale it by the original diagonal.
         scales, row_sums = np.diag(system) ** -0.5, weighted.sum(1)
         system = scales[:, None] * (system - coupling.T @ (inverse[:, None] * coupling)) * scales
         sums = scales * (sums - coupling.T @ (inverse * row_sums))
-        found = scales * np.linalg.solve(system + RIDGE * np.eye(len(sums)), sums)
-        u, v = inverse * (row_sums - coupling @ found), np.zeros(len(q))
-        v[kept], w = found[: len(kept)], found[len(kept) :].sum()
+        solution = scales * np.linalg.solve(system + RIDGE * np.eye(len(sums)), sums)
+        u, v = inverse * (row_sums - coupling @ solution), np.zeros(len(q))
+        v[kept], w = solution[: len(kept)], solution[len(kept) :].sum()
         return weighted - plan * (u[:, None] + v + w), u, v, w
 
     def through_fixed_point(self, gradient: Array, feedback: Callable[[Array], Array]) -> Array:
-        """Solves x + feedback(response to x) = gradient, for a plan whose own change moves its costs over reg.
+        """Returns `gradient`, a gradient in the plan, corrected for costs that depend on the plan (Gromov-Wasserstein).
 
-        At a local minimum that operator is positive in the response's inner product, so conjugate gradients apply.
+        It solves x + feedback(R x) = gradient, where R is `respond` and `feedback` maps a change of the plan to the
+        change of its costs divided by reg. At a local minimum that operator is positive definite in the inner product
+        <x, R y>, so conjugate gradients apply.
         """
-        found, residual, direction = np.zeros_like(gradient), gradient, gradient
+        solution, residual, direction = np.zeros_like(gradient), gradient, gradient
         moved = self.respond(residual)[0]
         first = norm = float(np.vdot(residual, moved))
-        for _ in range(MOST_CONJUGATE_GRADIENT_STEPS):
+        for _ in range(MAX_CONJUGATE_GRADIENT_STEPS):
             if norm <= CONJUGATE_GRADIENT_TOLERANCE**2 * first:
                 break
             image = direction + feedback(moved)
             if (curvature := float(np.vdot(moved, image))) <= 0:
                 break
-            found, residual = found + norm / curvature * direction, residual - norm / curvature * image
+            solution, residual = solution + norm / curvature * direction, residual - norm / curvature * image
             response = self.respond(residual)[0]
             last, norm = norm, float(np.vdot(residual, response))
             direction, moved = residual + norm / last * direction, response + norm / last * moved
-        # What is left moves no mass, but it holds the gradients in the weights.
-        return found + residual
+        # The remaining residual lies in the null space of `respond`, so it changes no mass. It is kept because it
+        # contributes to the gradients in the weights.
+        return solution + residual

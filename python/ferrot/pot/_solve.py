@@ -1,4 +1,4 @@
-"""POT's `solve`, `solve_sample` and `solve_gromov`."""
+"""POT's general entry points `solve`, `solve_sample` and `solve_gromov`, which return a `Result`."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,10 +6,10 @@ from typing import Any
 from .._inputs import detached, is_tensor
 from . import _matching
 from ._arrays import Library, host, log_or_zero
-from ._conventions import between, choice, matrix, positive, strengths
+from ._conventions import choice, costs_between, matrix, positive, strengths
 from ._dispatch import refuse, serving
 from ._line import wasserstein_1d
-from ._matching import SEMIRELAXED, Matching, entries, of_fixed_mass, of_given_mass, proximally
+from ._matching import SEMIRELAXED, Matching, gromov_log, solve_fixed_mass, solve_partial, solve_proximal
 from ._objectives import objective, solve_against
 from ._quadratic import Quadratic
 from ._result import Result
@@ -18,27 +18,33 @@ from .utils import dist
 
 
 def terms_of(reg: float | None, reg_type: Any, unbalanced: Any = None, unbalanced_type: str = "KL") -> Terms:
+    """Returns the `Terms` for the entropy and penalty arguments of `solve`. A `reg` of None is exact."""
     if reg and (isinstance(reg_type, tuple) or str(reg_type).lower() == "l2"):
         refuse(f"the regularisation reg_type={reg_type!r}")
-    counts = bool(reg) and choice("reg_type", reg_type, ("kl", "entropy")) == "entropy"
-    terms = Terms(positive(detached(reg)) if reg else 0.0, counts)
+    counting_entropy = bool(reg) and choice("reg_type", reg_type, ("kl", "entropy")) == "entropy"
+    terms = Terms(positive(detached(reg)) if reg else 0.0, counting_entropy)
     if unbalanced is not None:
         kind = choice("unbalanced_type", unbalanced_type, ("kl", "l2", "tv"))
         terms = replace(terms, kind=kind, rhos=strengths(detached(unbalanced)))
-    return terms.learning(reg, unbalanced)
+    return terms.with_gradients(reg, unbalanced)
 
 
-def held(values: Any, grad: str, is_value: bool = False) -> Any:
-    """Takes away the gradient that `grad` does not ask for."""
+def apply_grad_mode(values: Any, grad: str, is_value: bool = False) -> Any:
+    """Returns `values`, detached from autograd unless POT's option `grad` keeps their gradient.
+
+    "autodiff" and "last_step" keep every gradient, "envelope" only that of the objective (`is_value`), and "detach"
+    none.
+    """
     keeps = choice("grad", grad, ("autodiff", "last_step", "envelope", "detach")) not in ("envelope", "detach")
     return values if keeps or is_value and grad == "envelope" or not is_tensor(values) else values.detach()
 
 
 def potentials_of(found: Transport) -> tuple[Any, Any]:
+    """Returns the potentials as POT defines them: in cost units if exact, and as log Sinkhorn scalings if entropic."""
     terms = found.terms
     if not terms.reg:
         return found.result.potentials
-    log_u, log_v = map(found.dual, found.log_scalings(not (terms.counts or terms.is_balanced)))
+    log_u, log_v = map(found.dual, found.log_scalings(not (terms.counting_entropy or terms.is_balanced)))
     return log_u, log_v
 
 
@@ -51,23 +57,24 @@ def _result(found: Transport, grad: str) -> Result:
         return found.library.sparse(entries.data, entries.row, entries.col, entries.shape)
 
     return Result(
-        value=lambda: out(held(objective(found), grad, True)),
-        value_linear=lambda: out(held(found.cost, grad)),
-        plan=lambda: out(held(found.plan, grad)),
+        value=lambda: out(apply_grad_mode(objective(found), grad, True)),
+        value_linear=lambda: out(apply_grad_mode(found.cost, grad)),
+        plan=lambda: out(apply_grad_mode(found.plan, grad)),
         sparse_plan=sparse_plan,
         lazy_plan=lambda: result.lazy_plan,
         potentials=lambda: tuple(map(out, potentials_of(found))),
-        marginals=lambda: tuple(out(held(own, grad)) for own in found.marginals),
+        marginals=lambda: tuple(out(apply_grad_mode(marginal, grad)) for marginal in found.marginals),
         status=lambda: result.status.capitalize(),
     )
 
 
 def _solve(library: Library, costs: Any, weights: Any, terms: Terms, c: Any, stopping: Stopping, grad: str) -> Result:
-    reference = None if terms.counts else c
+    reference = None if terms.counting_entropy else c
     return _result(solve_against(library, costs, weights[0], weights[1], terms, reference, stopping), grad)
 
 
 def _check_method(method: str | None) -> None:
+    """Raises NotImplementedError unless `method` is None or names an algorithm whose answer ferrot reproduces."""
     if method is not None and "sinkhorn" not in method.lower() and method.lower() not in ("mm", "lbfgsb"):
         refuse(f"the method {method!r}")
 
@@ -91,7 +98,15 @@ def solve(
     verbose: bool = False,
     grad: str = "autodiff",
 ) -> Result:
-    """Transport on the costs M: exact unless it has a `reg`, and balanced unless it is `unbalanced`."""
+    """Solves optimal transport between the weights `a` and `b` under the cost matrix `M`, and returns a `Result`.
+
+    The plan minimises <M, plan>, plus an entropy of strength `reg` if that is given. Its marginals equal `a` and `b`,
+    unless `unbalanced` gives the strength of a penalty (KL, L2 or TV) on their deviation. The result has the `plan`,
+    the objective `value`, the cost `value_linear`, the `potentials` and the `marginals`.
+
+    Unlike in POT, an unbalanced `value` includes the mass terms of each KL, and a balanced problem honours the
+    reference measure `c`. L2 regularisation needs POT. `n_threads`, `plan_init` and `potentials_init` have no effect.
+    """
     _check_method(method)
     library, terms = (
         Library(M, a, b, c, strengths=(reg, unbalanced)),
@@ -132,7 +147,16 @@ def solve_sample(
     projections: Any = None,
     scaler: Any = None,
 ) -> Result:
-    """`solve` between clouds. It forms no matrix until `plan` is read, unless a gradient or the metric needs one."""
+    """Solves optimal transport between the point clouds `X_a` and `X_b` under `metric`, and returns a `Result`.
+
+    The problem is exact unless `reg` is given, and balanced unless `unbalanced` is, as in `solve`. With `debias`, the
+    values have half of each cloud's value against itself subtracted. No cost matrix is stored unless a gradient, the
+    metric or `c` needs one, and no plan until `plan` is read. `method="1d"` instead gives only the exact, balanced
+    value for each coordinate by itself.
+
+    POT's approximate methods, `scaler` and `debias="split"` need POT. `lazy`, `batch_size`, `n_threads`, `plan_init`,
+    `rank`, `scaling`, `potentials_init`, `X_init`, `random_state`, `n_projections` and `projections` have no effect.
+    """
     if scaler is not None or debias not in (False, True):
         refuse("a scaler" if scaler is not None else f"debias={debias!r}")
     if str(method).lower() == "1d":
@@ -148,7 +172,11 @@ def solve_sample(
     )
 
     def solved(x: Any, y: Any, p: Any, q: Any) -> Result:
-        costs = between(library, x, y, metric) if c is None else dist(library.work(x), library.work(y), metric)
+        costs = (
+            costs_between(library, x, y, metric)
+            if c is None
+            else dist(library.to_working(x), library.to_working(y), metric)
+        )
         weights = library.weights(p, q, (len(x), len(y)))
         return _solve(library, costs, weights, terms, c, Stopping(tol, max_iter, verbose), grad)
 
@@ -186,7 +214,16 @@ def solve_gromov(
     tol: float | None = None,
     verbose: bool = False,
 ) -> Result:
-    """Gromov-Wasserstein, fused if it has M, and with no entropy unless it has a `reg`."""
+    """Solves Gromov-Wasserstein between spaces with the distance matrices `Ca` and `Cb`, and returns a `Result`.
+
+    The plan T is a stationary point of the distortion sum loss(Ca[i, k], Cb[j, l]) T[i, j] T[k, l]. With the feature
+    costs `M`, the objective is `alpha` times the distortion plus (1 - alpha) <M, T>. `reg` adds entropy.
+    `unbalanced_type` chooses among KL penalties of strength `unbalanced`, "partial" transport of the mass `unbalanced`,
+    and a free second marginal ("semirelaxed"). The result has the `plan`, the objective `value`, and its terms
+    `value_quad` and `value_linear`.
+
+    L2 penalties need POT. `symmetric`, `n_threads` and `method` have no effect.
+    """
     kind = choice("unbalanced_type", unbalanced_type, ("kl", "l2", "semirelaxed", "partial"))
     loss_fun = {"l2": "square_loss", "kl": "kl_loss"}[choice("loss", loss, ("l2", "kl"))]
     strength, stopping = positive(reg) if reg else 0.0, Stopping(tol, max_iter, verbose)
@@ -200,12 +237,12 @@ def solve_gromov(
         refuse(f"solve_gromov with reg_type={reg_type!r}")
     problem = Quadratic.of(Ca, Cb, a, b, loss_fun, M, alpha)
     if kind == "semirelaxed" and strength:
-        found = proximally(problem, Terms(rhos=SEMIRELAXED), strength, plan_init, Stopping(tol, max_iter or 10_000))
+        found = solve_proximal(problem, Terms(rhos=SEMIRELAXED), strength, plan_init, Stopping(tol, max_iter or 10_000))
     elif kind == "partial":
-        found = of_given_mass(problem, strength, unbalanced, plan_init, stopping)
+        found = solve_partial(problem, strength, unbalanced, plan_init, stopping)
     else:
         terms = Terms(rhos=SEMIRELAXED) if kind == "semirelaxed" else Terms(strength)
-        found = of_fixed_mass(problem, terms, plan_init, stopping)
+        found = solve_fixed_mass(problem, terms, plan_init, stopping)
     out = problem.library.out
     return Result(
         value=lambda: out(_with_entropy(found, strength)),
@@ -214,35 +251,44 @@ def solve_gromov(
         plan=lambda: out(found.plan),
         marginals=lambda: (out(found.plan.sum(1)), out(found.plan.sum(0))),
         potentials=lambda: None if strength else tuple(map(out, found.linearised.result.potentials)),
-        log=lambda: entries(found, True, not strength),
+        log=lambda: gromov_log(found, True, not strength),
     )
 
 
 def _with_entropy(found: Matching, reg: float) -> Any:
+    """Returns the Gromov-Wasserstein value of `found` plus the entropy reg sum T log T of its plan T."""
     if not reg:
         return found.value
     return _refusing_empty_weights(found.problem, found.value + reg * (found.plan * log_or_zero(found.plan)).sum())
 
 
 def _refusing_empty_weights(problem: Quadratic, value: Any) -> Any:
-    """`value`, whose entropy has no finite formula for its slope in a weight of 0. That gradient raises."""
+    """Returns `value`, marked so that its gradient in a vector of weights that contains a 0 raises.
+
+    The entropy in `value` has no finite formula for its derivative at a weight of 0.
+    """
     empty = [weights for weights in (problem.p, problem.q) if not host(weights).all()]
     return (
-        problem.library.without_derivative(value, empty, "this value in weights of which one is 0") if empty else value
+        problem.library.without_derivative(value, empty, "this value with respect to weights of which one is 0")
+        if empty
+        else value
     )
 
 
 def _unbalanced_gromov(problem: Quadratic, alpha: Any, reg: float, rhos: Any, start: Any, stopping: Stopping) -> Result:
-    """Here POT weighs the distortion by alpha even with no M, and gives it as `value_linear`."""
-    share = positive(alpha) if problem.M is None else 1.0
+    """Solves the KL-unbalanced case of `solve_gromov`, with the marginal strengths `rhos`.
+
+    In this case POT multiplies the distortion by `alpha` even without `M`, and reports that term as `value_linear`.
+    """
+    scale = positive(alpha, "alpha") if problem.M is None else 1.0
     rho_a, rho_b = strengths(rhos)
-    terms = Terms(reg / share, rhos=(rho_a / share, rho_b / share))
-    found, out = _matching.unbalanced(problem, terms, start, stopping), problem.library.out
+    terms = Terms(reg / scale, rhos=(rho_a / scale, rho_b / scale))
+    found, out = _matching.solve_unbalanced(problem, terms, start, stopping), problem.library.out
     value = found.cost
     for strength, measure, reference in _matching.divergences(problem, terms, found.plan):
         mass, entropy = measure.sum(), _matching.relative_entropy(measure, reference)
         value = value + strength * (mass * entropy + (reference.sum() ** 2 - mass**2) / 2)
-    total, distortion = out(share * _refusing_empty_weights(problem, value)), out(share * found.parts[0])
+    total, distortion = out(scale * _refusing_empty_weights(problem, value)), out(scale * found.parts[0])
     return Result(
         value=lambda: total,
         value_linear=lambda: distortion,

@@ -1,4 +1,7 @@
-"""A linear problem in POT's terms, solved, with its results as working arrays."""
+"""Solves a linear transport problem stated with POT's conventions, and gives its results with their gradients.
+
+The gradient of the objective comes from the envelope theorem, and that of the plan from implicit differentiation.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,30 +23,39 @@ from ._sensitivity import Sensitivity
 if TYPE_CHECKING:
     from .._derivatives.dual import SmoothSolution
 
-# The least tolerance that results of each type can show.
+# The smallest tolerance passed to the solver, by the results' float type, which limits how small an error they can
+# show.
 FINEST_TOLERANCES = {"float64": 1e-10, "float32": 1e-6}
+# ferrot's default tolerance. It is the smallest one for half-precision results, and a solve that fails to converge with
+# a larger residual always warns.
 DEFAULT_TOLERANCE = 1e-3
-# An exact plan under smooth penalties is differentiated as an entropic one, with this reg over rho.
-VANISHING_GIVE = 1e-7
+# An exact plan under KL or L2 penalties is differentiated as if it were entropic, with reg / rho equal to this.
+VANISHING_COMPLIANCE = 1e-7
 
 
 @dataclass(frozen=True)
 class Stopping:
-    """POT's tolerance and limit, which count other iterations than ours. So a limit can only raise our own."""
+    """The stopping options of a POT call: its tolerance, its iteration limit, and what to report.
+
+    POT's iterations are not comparable with ferrot's, so `max_iter` can only raise the native solver's limit above
+    10,000.
+    """
 
     tol: float | None = None
     max_iter: float | None = None
     verbose: bool = False
-    # Without it, only a residual over ferrot's default tolerance warns.
+    # Whether every failure to converge warns. If False, only one whose residual exceeds `DEFAULT_TOLERANCE` does.
     warn: bool = True
 
     def options(self, library: Library) -> _solver.Options:
+        """Returns the native solver's options, with the tolerance raised to what the results' float type can show."""
         finest = FINEST_TOLERANCES.get(library.type_name, DEFAULT_TOLERANCE)
         tolerance = max(1e-9 if self.tol is None else float(self.tol), finest)
         return _solver.Options(tolerance, int(min(max(self.max_iter or 0, 10_000), 2**62)), verbose=bool(self.verbose))
 
     def check(self, result: Ending) -> None:
-        # POT's test is of the residual alone.
+        """Issues a `ConvergenceWarning` if `result` did not converge, subject to `warn`."""
+        # POT tests only the residual, so a solve that stalled within the tolerance counts as converged.
         is_met = result.status == "stalled" and result.residual <= (self.tol or 0)
         if self.warn and not is_met or not result.residual <= DEFAULT_TOLERANCE:
             result._warn()
@@ -51,43 +63,47 @@ class Stopping:
 
 @dataclass(frozen=True)
 class Terms:
-    """What is minimised beside the cost.
+    """The terms of the objective other than the transport cost: the entropy and the marginal penalties.
 
     Attributes:
-        counts: Whether the entropy is sum plan (log plan - 1), and not the KL to the product of the weights.
-        kind: "kl", "l2" or "tv", with each side's strength in `rhos`. Under "at most" neither marginal exceeds its
-            weights, and `mass` is the plan's, if it is given.
-        learnt: reg, the two rhos and the mass as working arrays where they need gradients, and otherwise None.
+        reg: The strength of the entropy. 0 is exact transport.
+        counting_entropy: Whether the entropy is sum plan (log plan - 1), and not the KL divergence from the product of
+            the weights.
+        kind: The marginal penalty: "kl", "l2" or "tv", or "at most" for marginals that may not exceed their weights.
+        rhos: The penalty's strength on each side. inf fixes that marginal, and 0 leaves it free.
+        mass: Under "at most", the plan's total mass, or None if that is unconstrained.
+        learnt: (reg, rho_a, rho_b, mass), each as a tensor if it needs a gradient, and otherwise None.
     """
 
     reg: float = 0.0
-    counts: bool = False
+    counting_entropy: bool = False
     kind: str = "kl"
     rhos: tuple[float, float] = (math.inf, math.inf)
     mass: float | None = None
     learnt: tuple[Any, Any, Any, Any] = field(default=(None,) * 4, compare=False)
 
-    def learning(self, reg: Any = None, rhos: Any = None, mass: Any = None) -> "Terms":
-        """These terms with the gradients of the arguments that their numbers came from.
+    def with_gradients(self, reg: Any = None, rhos: Any = None, mass: Any = None) -> "Terms":
+        """Returns these terms with `learnt` filled from the caller's original arguments, where those need gradients.
 
-        `rhos` is one strength, or a pair.
+        `rhos` is one strength for both sides, or a pair.
         """
         pair = rhos if isinstance(rhos, tuple | list) else [rhos] if np.ndim(rhos) == 0 else list(rhos)
         given = zip((reg, pair[0], pair[-1], mass), (self.reg, *self.rhos, self.mass), strict=True)
         learnt: Any = []
-        for own, number in given:
-            if needs_gradient(own) and number in (0, math.inf):
-                refuse(f"the gradient in a strength of {number}, so detach it")
-            learnt.append(own.cpu().double().reshape(()) if needs_gradient(own) else None)
+        for argument, number in given:
+            if needs_gradient(argument) and number in (0, math.inf):
+                refuse(f"the gradient with respect to a strength or a mass of {number} (detach that tensor)")
+            learnt.append(argument.cpu().double().reshape(()) if needs_gradient(argument) else None)
         return replace(self, learnt=tuple(learnt))
 
     @property
     def is_learnt(self) -> bool:
-        return any(own is not None for own in self.learnt)
+        """Whether any of reg, the marginal strengths and the mass needs a gradient."""
+        return any(tensor is not None for tensor in self.learnt)
 
     @property
     def working_reg(self) -> Any:
-        """reg, with its gradient if it has one."""
+        """`reg` as a tensor if it needs a gradient, and otherwise as a float."""
         return self.reg if self.learnt[0] is None else self.learnt[0]
 
     @property
@@ -95,11 +111,12 @@ class Terms:
         return self.kind != "at most" and self.rhos == (math.inf, math.inf)
 
     @property
-    def solves_with_counts(self) -> bool:
-        """Whether the entropy against the counting measure changes the plan, and not just the value."""
-        return self.counts and self.reg > 0 and not self.is_balanced
+    def needs_counting_entropy(self) -> bool:
+        """Whether the solver must use the counting entropy, because here it changes the plan and not just the value."""
+        return self.counting_entropy and self.reg > 0 and not self.is_balanced
 
     def marginals(self, a: Array, b: Array) -> Marginals:
+        """Returns the marginal penalties in the native solver's format, for the weights `a` and `b`."""
         if self.kind == "at most":
             at_most: Penalty = ("range:0:1", None)
             return (at_most, at_most, None) if self.mass is None else (*_inputs.BALANCED[:2], self.mass)
@@ -112,13 +129,18 @@ class Terms:
             return f"{self.kind}:{rho!r}", None
         if not weights.all():
             refuse("the L2 penalty with a weight of 0")
-        # rho (p - a)^2 / 2 is the power penalty of order 2, with the strength rho a.
+        # The L2 penalty rho (p - a)^2 / 2 on a marginal p is the native power penalty of order 2, whose strength at
+        # each point is `rho * a`.
         return "power:1:2", rho * weights
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """Working arrays. `costs` are a matrix, or two clouds and a metric if nothing needs a gradient."""
+class LinearProblem:
+    """A linear transport problem between the weights `a` and `b`, on working arrays.
+
+    `costs` is an N x M matrix, or the tuple (x, y, metric) of two point clouds, which is allowed only if no gradient is
+    needed.
+    """
 
     library: Library
     costs: Any
@@ -127,6 +149,7 @@ class Problem:
     terms: Terms
 
     def native(self) -> _native.Problem:
+        """Returns the native solver's problem. If it is balanced, `b` is rescaled to remove rounding in its mass."""
         a, b = _inputs.vector("a", host(self.a), 0), _inputs.vector("b", host(self.b), 0)
         if self.terms.is_balanced and a.sum() > 0 < b.sum():
             check_masses(a, b)
@@ -136,47 +159,62 @@ class Problem:
             problem = _native.Problem(_inputs.measure("X_a", x, a), _inputs.measure("X_b", y, b), metric)
         else:
             problem = _native.Problem.from_costs(host(self.costs, "M", keep_f32=True), a, b)
-        return problem.penalised(self.terms.reg, self.terms.marginals(a, b), self.terms.solves_with_counts, 1.0)
+        return problem.penalised(self.terms.reg, self.terms.marginals(a, b), self.terms.needs_counting_entropy, 1.0)
 
     def solve(self, stopping: Stopping) -> "Transport":
         return solve_all([self], stopping)[0]
 
 
-def solve_all(problems: Sequence[Problem], stopping: Stopping) -> list["Transport"]:
+def solve_all(problems: Sequence[LinearProblem], stopping: Stopping) -> list["Transport"]:
+    """Solves the problems as one batch, and warns about the worst of them if it did not converge.
+
+    A problem whose potentials overflow or are huge is solved again with its big-M costs capped.
+    """
     if not problems:
-        raise ValueError("batch: it is empty")
+        raise ValueError("batch: it is empty; give at least one problem")
     try:
-        found = _as_they_are(problems, stopping)
+        found = _solve_unchanged(problems, stopping)
     except ValueError as error:
         if "potentials overflow" not in str(error):
             raise
-        found = [_with_lower_big_m(own, stopping) or _as_they_are([own], stopping)[0] for own in problems]
-    for at, own in enumerate(found):
-        if not abs(own.result.potentials[0]).max() + abs(own.result.potentials[1]).max() < HUGE_POTENTIAL:
-            found[at] = _with_lower_big_m(own.problem, stopping) or own
-    stopping.check(max((own.result for own in found), key=lambda own: (own.status != "converged", own.residual)))
+        found = [
+            _with_lower_big_m(problem, stopping) or _solve_unchanged([problem], stopping)[0] for problem in problems
+        ]
+    for at, solution in enumerate(found):
+        if not abs(solution.result.potentials[0]).max() + abs(solution.result.potentials[1]).max() < HUGE_POTENTIAL:
+            found[at] = _with_lower_big_m(solution.problem, stopping) or solution
+    stopping.check(
+        max(
+            (solution.result for solution in found),
+            key=lambda solution: (solution.status != "converged", solution.residual),
+        )
+    )
     return found
 
 
-def _with_lower_big_m(problem: Problem, stopping: Stopping) -> "Transport | None":
-    """The solve of a problem of fixed mass that has huge costs."""
+def _with_lower_big_m(problem: LinearProblem, stopping: Stopping) -> "Transport | None":
+    """Solves `problem` with its big-M costs capped, and corrects the values to those under the original costs.
+
+    Returns None unless the problem has a fixed mass and a cost matrix with big-M entries to cap.
+    """
     terms = problem.terms
     if isinstance(problem.costs, tuple) or not (terms.is_balanced or terms.mass is not None):
         return None
     costs = host(problem.costs)
-    if (lowered := with_lower_big_m(costs, terms.reg)) is None:
+    if (capped := with_lower_big_m(costs, terms.reg)) is None:
         return None
-    (found,) = _as_they_are([replace(problem, costs=lowered)], stopping)
-    is_huge, result = lowered < costs, found.result
-    unpaid = float(result.plan[is_huge] @ (costs[is_huge] - lowered[is_huge]))
-    result = replace(result, value=result.value + unpaid, value_linear=result.value_linear + unpaid)
-    return Transport(problem, found.solved, result, lowered)
+    (found,) = _solve_unchanged([replace(problem, costs=capped)], stopping)
+    is_huge, result = capped < costs, found.result
+    excess = float(result.plan[is_huge] @ (costs[is_huge] - capped[is_huge]))
+    result = replace(result, value=result.value + excess, value_linear=result.value_linear + excess)
+    return Transport(problem, found.solved, result, capped)
 
 
-def _as_they_are(problems: Sequence[Problem], stopping: Stopping) -> list["Transport"]:
+def _solve_unchanged(problems: Sequence[LinearProblem], stopping: Stopping) -> list["Transport"]:
+    """Solves the problems on the native solver with their costs as given, and without warning about convergence."""
     options, natives = stopping.options(problems[0].library), [problem.native() for problem in problems]
     if problems[0].terms.reg == 0:
-        # An exact solve ends at the optimum, whatever its tolerance.
+        # An exact solve runs to the optimum, so the caller's tolerance does not apply.
         options = options._replace(tol=None)
     solver = _solver.solver(options)
     batch = solver.solve_batch(natives) if len(natives) > 1 else [solver.solve(natives[0], None)]
@@ -188,60 +226,72 @@ def _as_they_are(problems: Sequence[Problem], stopping: Stopping) -> list["Trans
 
 
 class Transport:
+    """A solved `LinearProblem`, which gives its plan and its values as working arrays with their gradients.
+
+    Attributes:
+        solved: The native solution.
+        result: The solution's numbers on NumPy arrays, with no gradients.
+    """
+
     def __init__(
-        self, problem: Problem, solved: _native.Solved, result: OTResult, lowered: Array | None = None
+        self, problem: LinearProblem, solved: _native.Solved, result: OTResult, capped: Array | None = None
     ) -> None:
-        """`lowered` are the costs that were solved on, if the problem's have huge bans."""
-        self.problem, self.solved, self.result, self.lowered = problem, solved, result, lowered
+        """Wraps a solution. `capped` is the cost matrix that was solved, if the problem's big-M costs were capped."""
+        self.problem, self.solved, self.result, self.capped = problem, solved, result, capped
         self.library, self.terms, self.inputs = problem.library, problem.terms, (problem.costs, problem.a, problem.b)
         self.weights = host(problem.a).ravel(), host(problem.b).ravel()
-        # The mass of the entropy's reference measure, where that is given and `value` lacks it.
+        # The total mass of an explicit reference measure `c`, or 0 without one. `value` lacks the term reg times this
+        # mass of KL(plan | c), which `objective` adds for an unbalanced problem.
         self.reference_mass: Any = 0.0
 
     @property
     def is_smooth(self) -> bool:
-        """Whether the plan moves smoothly with the costs."""
+        """Whether the plan is treated as differentiable in the costs: it has entropy, or a finite KL or L2 penalty."""
         rhos = self.terms.rhos
         return self.terms.reg > 0 or self.terms.kind in ("kl", "l2") and any(0 < rho < math.inf for rho in rhos)
 
     @cached_property
     def plan(self) -> Any:
+        """The dense plan as a working array, which has gradients only if `is_smooth`."""
         if not self.is_smooth:
-            return self.library.work(self.result.plan)
+            return self.library.to_working(self.result.plan)
         if self.terms.reg and self.terms.is_learnt:
             return self._smooth(*self.inputs).plan()
         smooth = (lambda *inputs: self._smooth(*inputs).plan()) if self.terms.reg else None
         plan = self.library.attach(self.result.plan, self.inputs, self._pullback, smooth)
-        return self.library.without_derivative(plan, self.terms.learnt, "an exact plan in its strengths")
+        return self.library.without_derivative(plan, self.terms.learnt, "an exact plan with respect to its strengths")
 
     @cached_property
-    def _solved_to_respond(self) -> _native.Solved:
-        """The solution, found again in f64 if f32 is too coarse for its derivatives past the first."""
+    def _solved_for_derivatives(self) -> _native.Solved:
+        """The native solution to take higher derivatives at, solved again in f64 if f32 is too coarse for them."""
         if not self.solved.needs_f64_to_respond():
             return self.solved
-        problem = self.problem if self.lowered is None else replace(self.problem, costs=self.lowered)
+        problem = self.problem if self.capped is None else replace(self.problem, costs=self.capped)
         options = Stopping().options(self.library)._replace(backend="cpu", precision="f64")
         return _solver.solver(options).solve(problem.native(), None)
 
     def _smooth(self, costs: Any, a: Any, b: Any) -> "SmoothSolution":
-        """This entropic solution as a function of those tensors and of the learnt strengths, to any order."""
+        """Returns this entropic solution as a function of `costs`, `a`, `b` and the learnt strengths.
+
+        Autograd can differentiate that function to any order.
+        """
         from .._derivatives.dual import Dual, Learnt, SmoothSolution
         from .._derivatives.kernels import OfMatrix
 
-        if self.lowered is not None:
-            costs = costs.where(costs <= costs.new_tensor(self.lowered), costs.new_tensor(self.lowered))
+        if self.capped is not None:
+            costs = costs.where(costs <= costs.new_tensor(self.capped), costs.new_tensor(self.capped))
         weights = a.reshape(-1), b.reshape(-1)
         dual = Dual(
-            self._solved_to_respond,
+            self._solved_for_derivatives,
             OfMatrix(),
             weights,
             self.terms.marginals(*self.weights),
-            self.terms.solves_with_counts,
+            self.terms.needs_counting_entropy,
         )
         return SmoothSolution(dual, [costs], weights, Learnt(*self._native_strengths(*weights)))
 
     def _native_strengths(self, a: Any, b: Any) -> list[Any]:
-        """The learnt strengths in the solver's terms, where that of an L2 penalty is times the weights."""
+        """Returns `terms.learnt` in the native convention, where an L2 penalty's strength is rho times the weights."""
         strengths = list(self.terms.learnt)
         for side, (rho, weights) in enumerate(zip(self.terms.rhos, (a, b), strict=True), 1):
             if self.terms.kind == "l2" and 0 < rho < math.inf:
@@ -253,25 +303,29 @@ class Transport:
         return (self.plan.sum(1), self.plan.sum(0)) if self.library.differentiates else self.result.marginals
 
     def _pullback(self, gradient: Array) -> tuple[Array, Array, Array]:
+        """Maps a gradient in the plan to the gradients in the costs and in the weights `a` and `b`."""
         return plan_pullback(self.result.plan, self.weights, self.terms, gradient, self.empty_rows)
 
     def empty_rows(self, side: int, reg: float) -> Array:
-        """For each point of a side that has no mass, the row that the plan would gain for each unit of its weight."""
+        """Returns, for each point of weight 0 on `side` (0 or 1), the derivative of its row of the plan in its weight.
+
+        The shape is (points of weight 0, points of the other side). The other side's potentials are held fixed.
+        """
         costs, other_weights = host(self.problem.costs), self.weights[1 - side]
         costs, has_mass = (costs.T if side else costs)[self.weights[side] == 0], other_weights > 0
         scores = np.full(costs.shape, -math.inf)
         potentials = self.result.potentials[1 - side][has_mass]
         scores[:, has_mass] = potentials + reg * np.log(other_weights[has_mass]) - costs[:, has_mass]
-        tops = scores.max(1, keepdims=True)
-        kernel = np.exp((scores - np.where(np.isfinite(tops), tops, 0)) / reg)
+        max_scores = scores.max(1, keepdims=True)
+        kernel = np.exp((scores - np.where(np.isfinite(max_scores), max_scores, 0)) / reg)
         with np.errstate(divide="ignore"):
-            softmin = -tops[:, 0] - reg * np.log(kernel.sum(1))
-        rows: Array = kernel * (reciprocal(kernel.sum(1)) * _kept_share(self.terms, side, softmin, reg))[:, None]
+            softmin = -max_scores[:, 0] - reg * np.log(kernel.sum(1))
+        rows: Array = kernel * (reciprocal(kernel.sum(1)) * _marginal_slope(self.terms, side, softmin, reg))[:, None]
         return rows
 
     @cached_property
     def cost(self) -> Any:
-        """<M, plan>"""
+        """The transport cost <M, plan>, without the entropy and the marginal penalties."""
         if not self.library.differentiates or self.terms.reg == 0 and self.terms.is_balanced:
             return self.value if self.library.differentiates else np.float64(self.result.value_linear)
         costs = self.problem.costs
@@ -279,19 +333,21 @@ class Transport:
         if self.is_smooth:
             return cost
         return self.library.without_derivative(
-            cost, (*self.inputs[1:], *self.terms.learnt), "this exact plan's cost in the weights or the strengths"
+            cost,
+            (*self.inputs[1:], *self.terms.learnt),
+            "this exact plan's cost with respect to the weights or the strengths",
         )
 
     @cached_property
     def value(self) -> Any:
-        """The whole objective, with the envelope theorem's gradients."""
+        """The whole objective, with the entropy and the penalties. Its gradients come from the envelope theorem."""
         if self.terms.reg and self.terms.is_learnt:
             value = self._smooth(*self.inputs).value() + (self.result.value - self.solved.report()["value"])
         else:
             smooth = (lambda *inputs: self._smooth(*inputs).value()) if self.terms.reg else None
             inputs = (*self.inputs, *self.terms.learnt) if self.terms.is_learnt else self.inputs
             value = self.library.attach(self.result.value, inputs, self._envelope, smooth)
-        if not (self.terms.is_balanced and self.terms.counts and self.terms.reg):
+        if not (self.terms.is_balanced and self.terms.counting_entropy and self.terms.reg):
             return value
         a, b = self.problem.a, self.problem.b
         return value + self.terms.working_reg * (
@@ -299,17 +355,18 @@ class Transport:
         )
 
     def _negative_entropy(self, weights: Any) -> Any:
-        """sum w log w, whose slope at a weight of 0 is -inf."""
+        """Returns sum w log w over the `weights` w. Its gradient at a weight of 0 is -inf, which raises."""
         values = host(weights)
         with np.errstate(divide="ignore"):
             slopes = np.log(values) + 1
 
-        def smooth(own: Any) -> Any:
-            return (own * log_or_zero(own)).sum()
+        def smooth(values: Any) -> Any:
+            return (values * log_or_zero(values)).sum()
 
         return self.library.attach(smooth(values), (weights,), lambda outer: [outer * slopes], smooth)
 
     def _envelope(self, outer: Array) -> list[Array]:
+        """Returns `outer` times the objective's gradients in the costs, the weights and any learnt strengths."""
         gradients = self.solved.weight_gradients()
         for side, rho in enumerate(self.terms.rhos):
             if self.terms.kind == "l2" and rho < math.inf:
@@ -321,7 +378,7 @@ class Transport:
         return [outer * gradient for gradient in gradients]
 
     def _exact_slopes(self) -> list[Any]:
-        """The gradients of an exact value in reg, each rho and the mass."""
+        """Returns the derivatives of an exact problem's value in (reg, rho_a, rho_b, mass), with 0 for reg."""
         from .._derivatives.dual import exact_slopes
 
         slopes: list[Any] = exact_slopes(self.solved, self.weights, self.terms.marginals(*self.weights))
@@ -329,7 +386,10 @@ class Transport:
         return [0.0, (slopes[0] * scales[0]).sum(), (slopes[1] * scales[1]).sum(), slopes[2]]
 
     def log_scalings(self, against_weights: bool = False) -> tuple[Array, Array]:
-        """log u and log v of plan = u K v, where K is exp(-M / reg), or that times the product of the weights."""
+        """Returns (log u, log v) of the factorisation plan = diag(u) K diag(v), where K = exp(-M / reg).
+
+        With `against_weights`, K is multiplied by the outer product of the weights.
+        """
         with np.errstate(divide="ignore"):
             log_u, log_v = (
                 potential / self.terms.reg + (0 if against_weights else np.log(weights))
@@ -338,18 +398,24 @@ class Transport:
         return log_u, log_v
 
     def dual(self, values: Array) -> Any:
-        """Potentials or scalings, as a working array. They move with the inputs, so a gradient through them raises."""
+        """Returns potentials or scalings as a working array through which backpropagation raises.
+
+        They depend on the inputs but their derivative is not implemented, so a constant would give wrong gradients.
+        """
         return self.library.without_derivative(
-            self.library.work(values), (*self.inputs, *self.terms.learnt), "the potentials in the inputs"
+            self.library.to_working(values),
+            (*self.inputs, *self.terms.learnt),
+            "the potentials with respect to the inputs",
         )
 
     def exact_log(self) -> dict[str, Any]:
-        potentials = [self.library.out(own) for own in self.result.potentials]
+        """Returns the log dictionary of POT's `emd` for this solution: its cost, its potentials and its status."""
+        potentials = [self.library.out(potential) for potential in self.result.potentials]
         return exact_log(float(self.result.value_linear), potentials, self.result.status)
 
 
 def exact_log(cost: float, potentials: Sequence[Any], status: str = "converged") -> dict[str, Any]:
-    """POT's log of an exact solve."""
+    """Returns the log dictionary of POT's `emd`. Its "result_code" is 1 for an optimal plan, and otherwise 3."""
     warning = None if status == "converged" else f"the solve ended as {status}"
     return {
         "cost": cost,
@@ -368,20 +434,22 @@ def plan_pullback(
     empty_rows: Callable[[int, float], Array],
     curvature: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, Array, Array]:
-    """From a gradient in the plan, those in its costs and weights.
+    """Maps `gradient`, a gradient in the plan, to the gradients in the costs and in each side's weights.
 
     Args:
-        empty_rows: As `Transport.empty_rows`.
-        curvature: Takes a change of the plan to that of its costs.
+        empty_rows: Takes a side and reg, and returns the derivative of the plan's row in the weight for each point of
+            weight 0 on that side.
+        curvature: For Gromov-Wasserstein, whose costs depend on the plan, maps a change of the plan to the change of
+            the costs.
     """
-    reg = terms.reg or VANISHING_GIVE * min(rho for rho in terms.rhos if rho > 0)
+    reg = terms.reg or VANISHING_COMPLIANCE * min(rho for rho in terms.rhos if rho > 0)
     marginals = plan.sum(1), plan.sum(0)
-    gives = [_gives(terms, reg, *side) for side in zip(terms.rhos, marginals, weights, strict=True)]
-    # All of the lighter side's mass is no constraint of its own, and follows that side's weights.
+    compliances = [_compliances(terms, reg, *side) for side in zip(terms.rhos, marginals, weights, strict=True)]
+    # A mass equal to the lighter side's total is not an extra constraint: it changes with that side's weights.
     has_fixed_mass = terms.mass is not None and terms.mass < (1 - FULL_MASS_ROUNDING) * min(
-        own.sum() for own in weights
+        side.sum() for side in weights
     )
-    sensitivity = Sensitivity(plan, (gives[0], gives[1]), has_fixed_mass)
+    sensitivity = Sensitivity(plan, (compliances[0], compliances[1]), has_fixed_mass)
     if curvature is not None:
         gradient = sensitivity.through_fixed_point(gradient, lambda change: curvature(change) / reg)
     response, u, v, mass_multiplier = sensitivity.respond(gradient)
@@ -393,10 +461,11 @@ def plan_pullback(
     for side in (0, 1):
         inverse = reciprocal(weights[side])
         slope = multipliers[side] * (marginals[side] * inverse if terms.kind == "kl" else 1)
-        if terms.reg and not terms.counts:
+        if terms.reg and not terms.counting_entropy:
             slope += response.sum(1 - side) * inverse
         if (is_empty := weights[side] == 0).any():
-            # The new row's own worth, less that of the mass which it takes from the other rows.
+            # Giving weight to an empty point adds a row to the plan. Each of its entries contributes its gradient, less
+            # the Lagrange multipliers that price the mass it displaces from the other rows.
             rows = empty_rows(side, reg)
             worth = (gradient.T if side else gradient)[is_empty] - multipliers[1 - side] - mass_multiplier
             slope[is_empty] = np.where(rows == 0, 0.0, rows * worth).sum(1)
@@ -404,13 +473,17 @@ def plan_pullback(
     return -response / reg, slopes[0], slopes[1]
 
 
-def _kept_share(terms: Terms, side: int, softmin: Array, reg: float) -> Array | float:
-    """The slope at 0 of a point's marginal in its weight, from the softmin of its costs less the other potentials."""
+def _marginal_slope(terms: Terms, side: int, softmin: Array, reg: float) -> Array | float:
+    """Returns the derivative of a point's marginal in its weight, at a weight of 0.
+
+    `softmin` has, for each such point on `side`, the softmin of its costs minus the other side's potentials.
+    """
     rho = terms.rhos[side]
     if rho == math.inf:
         return 1.0
-    if terms.counts and terms.reg:
-        # The marginal then goes as weight^(rho / (rho + reg)) under KL, and otherwise does not depend on the weight.
+    if terms.counting_entropy and terms.reg:
+        # With the counting entropy, the marginal is proportional to weight^(rho / (rho + reg)) under a KL penalty, so
+        # its slope at 0 is infinite. Under any other penalty it does not depend on the weight.
         return math.inf if terms.kind == "kl" and rho else 0.0
     if terms.reg == rho == 0:
         return 0.0
@@ -418,8 +491,12 @@ def _kept_share(terms: Terms, side: int, softmin: Array, reg: float) -> Array | 
     return np.asarray(np.exp(exponent))
 
 
-def _gives(terms: Terms, reg: float, rho: float, marginal: Array, weights: Array) -> Array:
+def _compliances(terms: Terms, reg: float, rho: float, marginal: Array, weights: Array) -> Array:
+    """Returns each point's compliance for `Sensitivity`: 0 where its marginal is fixed, and inf where it is free.
+
+    In between, it is reg / rho under a KL penalty, and reg / (rho marginal) under an L2 penalty.
+    """
     if terms.kind == "at most" or terms.kind == "tv" and rho < math.inf:
         return np.where(np.abs(marginal - weights) <= MASS_ROUNDING * weights, 0.0, math.inf)
-    give = reg / rho if rho else math.inf
-    return give * reciprocal(marginal) if terms.kind == "l2" and rho else np.full(len(weights), give)
+    compliance = reg / rho if rho else math.inf
+    return compliance * reciprocal(marginal) if terms.kind == "l2" and rho else np.full(len(weights), compliance)

@@ -1,11 +1,16 @@
-"""Gromov-Wasserstein, as in `ot.gromov`. Each solve starts from the product plan, or from G0."""
+"""Gromov-Wasserstein matching of two spaces given by their distance matrices, in place of `ot.gromov`.
+
+The *distortion* of a plan T is sum_ijkl loss(C1[i, k], C2[j, l]) T[i, j] T[k, l], and a fused problem minimises alpha
+times that plus (1 - alpha) <M, T>. The objective is not convex, so each function finds a stationary point, starting
+from `G0` or else from the product of the weights.
+"""
 
 from typing import Any
 
 from . import _missing
-from ._conventions import choice, logged, positive
+from ._conventions import choice, positive, with_log
 from ._dispatch import serving
-from ._matching import SEMIRELAXED, Matching, entries, of_fixed_mass, of_given_mass, proximally
+from ._matching import SEMIRELAXED, Matching, gromov_log, solve_fixed_mass, solve_partial, solve_proximal
 from ._quadratic import Quadratic
 from ._transport import Stopping, Terms
 
@@ -39,17 +44,20 @@ __getattr__ = _missing.lookup("gromov")
 
 
 def _plan(found: Matching, log: bool, *, is_exact: bool) -> Any:
-    return logged(found.problem.library.out(found.plan), log, lambda: entries(found, False, is_exact))
+    """Returns the plan as the caller's array, and POT's log too if `log`. `is_exact` is for conditional gradient."""
+    return with_log(found.problem.library.out(found.plan), log, lambda: gromov_log(found, False, is_exact))
 
 
 def _value(found: Matching, log: bool, *, is_exact: bool) -> Any:
-    return logged(found.problem.library.out(found.value), log, lambda: entries(found, True, is_exact))
+    """Returns the objective without its entropy, and POT's log too if `log`. `is_exact` is for conditional gradient."""
+    return with_log(found.problem.library.out(found.value), log, lambda: gromov_log(found, True, is_exact))
 
 
 def _entropic(problem: Quadratic, epsilon: float, solver: str, start: Any, stopping: Stopping) -> Matching:
+    """Solves a balanced problem with entropy of strength `epsilon` ("PGD"), or without it by proximal steps ("PPA")."""
     if choice("solver", solver, ("pgd", "ppa")) == "ppa":
-        return proximally(problem, Terms(), positive(epsilon), start, stopping)
-    return of_fixed_mass(problem, Terms(positive(epsilon)), start, stopping)
+        return solve_proximal(problem, Terms(), positive(epsilon, "epsilon"), start, stopping)
+    return solve_fixed_mass(problem, Terms(positive(epsilon, "epsilon")), start, stopping)
 
 
 @serving("ot.gromov")
@@ -68,10 +76,18 @@ def gromov_wasserstein(
     tol_abs: float = 1e-09,
     **kwargs: Any,
 ) -> Any:
-    """A stationary plan, by conditional gradient."""
+    """Returns a Gromov-Wasserstein plan between the distance matrices `C1` and `C2`.
+
+    Among the plans whose marginals are `p` and `q`, the plan T is a stationary point of
+
+        sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l]
+
+    It is found by conditional gradient (Frank-Wolfe). With `log`, it returns (plan, log). `symmetric`, `armijo` and
+    `tol_abs` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
     stopping = Stopping(tol_rel, max_iter, kwargs.get("verbose", False))
-    found = of_fixed_mass(problem, Terms(), G0, stopping)
+    found = solve_fixed_mass(problem, Terms(), G0, stopping)
     return _plan(found, log, is_exact=True)
 
 
@@ -91,10 +107,18 @@ def gromov_wasserstein2(
     tol_abs: float = 1e-09,
     **kwargs: Any,
 ) -> Any:
-    """The objective at the plan of `gromov_wasserstein`."""
+    """Returns the Gromov-Wasserstein value between the distance matrices `C1` and `C2`.
+
+    The value is
+
+        sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l]
+
+    at the stationary plan T that `gromov_wasserstein` finds among those whose marginals are `p` and `q`. With `log`, it
+    returns (value, log), and the log has the plan as "T". `symmetric`, `armijo` and `tol_abs` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
     stopping = Stopping(tol_rel, max_iter, kwargs.get("verbose", False))
-    found = of_fixed_mass(problem, Terms(), G0, stopping)
+    found = solve_fixed_mass(problem, Terms(), G0, stopping)
     return _value(found, log, is_exact=True)
 
 
@@ -116,10 +140,18 @@ def fused_gromov_wasserstein(
     tol_abs: float = 1e-09,
     **kwargs: Any,
 ) -> Any:
-    """A stationary plan, by conditional gradient, fused with the costs M."""
+    """Returns a fused Gromov-Wasserstein plan between the distance matrices `C1` and `C2`.
+
+    Among the plans whose marginals are `p` and `q`, the plan T is a stationary point of
+
+        alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T>
+
+    `M` has the feature costs between the two spaces. It is found by conditional gradient (Frank-Wolfe). With `log`, it
+    returns (plan, log). `symmetric`, `armijo` and `tol_abs` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
     stopping = Stopping(tol_rel, max_iter, kwargs.get("verbose", False))
-    found = of_fixed_mass(problem, Terms(), G0, stopping)
+    found = solve_fixed_mass(problem, Terms(), G0, stopping)
     return _plan(found, log, is_exact=True)
 
 
@@ -141,10 +173,19 @@ def fused_gromov_wasserstein2(
     tol_abs: float = 1e-09,
     **kwargs: Any,
 ) -> Any:
-    """The objective at the plan of `fused_gromov_wasserstein`."""
+    """Returns the fused Gromov-Wasserstein value between the distance matrices `C1` and `C2`.
+
+    The value is
+
+        alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T>
+
+    at the stationary plan T that `fused_gromov_wasserstein` finds among those whose marginals are `p` and `q`. `M` has
+    the feature costs between the two spaces. With `log`, it returns (value, log), and the log has the plan as "T".
+    `symmetric`, `armijo` and `tol_abs` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
     stopping = Stopping(tol_rel, max_iter, kwargs.get("verbose", False))
-    found = of_fixed_mass(problem, Terms(), G0, stopping)
+    found = solve_fixed_mass(problem, Terms(), G0, stopping)
     return _value(found, log, is_exact=True)
 
 
@@ -166,7 +207,15 @@ def entropic_gromov_wasserstein(
     log: bool = False,
     **kwargs: Any,
 ) -> Any:
-    """A stationary plan with entropy, or with none under the solver "PPA"."""
+    """Returns an entropic Gromov-Wasserstein plan between the distance matrices `C1` and `C2`.
+
+    Among the plans whose marginals are `p` and `q`, the plan T is a stationary point of
+
+        sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + epsilon sum T log T
+
+    With `solver="PPA"` the objective has no entropy, and 1 / epsilon is the step size of proximal steps. With `log`, it
+    returns (plan, log). `symmetric` and `warmstart` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
     found = _entropic(problem, epsilon, solver, G0, Stopping(tol, max_iter, verbose))
     return _plan(found, log, is_exact=False)
@@ -190,7 +239,16 @@ def entropic_gromov_wasserstein2(
     log: bool = False,
     **kwargs: Any,
 ) -> Any:
-    """The objective at the plan of `entropic_gromov_wasserstein`, without entropy."""
+    """Returns the entropic Gromov-Wasserstein value between the distance matrices `C1` and `C2`.
+
+    The value is
+
+        sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l]
+
+    at the stationary plan T that `entropic_gromov_wasserstein` finds among those whose marginals are `p` and `q`. The
+    entropy is not part of the value. With `log`, it returns (value, log), and the log has the plan as "T". `symmetric`
+    and `warmstart` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
     found = _entropic(problem, epsilon, solver, G0, Stopping(tol, max_iter, verbose))
     return _value(found, log, is_exact=False)
@@ -216,7 +274,15 @@ def entropic_fused_gromov_wasserstein(
     log: bool = False,
     **kwargs: Any,
 ) -> Any:
-    """A stationary plan with entropy, or with none under the solver "PPA", fused with the costs M."""
+    """Returns an entropic fused Gromov-Wasserstein plan between the distance matrices `C1` and `C2`.
+
+    Among the plans whose marginals are `p` and `q`, the plan T is a stationary point of
+
+        alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T> + epsilon sum T log T
+
+    `M` has the feature costs between the two spaces. With `solver="PPA"` the objective has no entropy, and 1 / epsilon
+    is the step size of proximal steps. With `log`, it returns (plan, log). `symmetric` and `warmstart` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
     found = _entropic(problem, epsilon, solver, G0, Stopping(tol, max_iter, verbose))
     return _plan(found, log, is_exact=False)
@@ -242,7 +308,16 @@ def entropic_fused_gromov_wasserstein2(
     log: bool = False,
     **kwargs: Any,
 ) -> Any:
-    """The objective at the plan of `entropic_fused_gromov_wasserstein`, without entropy."""
+    """Returns the entropic fused Gromov-Wasserstein value between the distance matrices `C1` and `C2`.
+
+    The value is
+
+        alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T>
+
+    at the stationary plan T that `entropic_fused_gromov_wasserstein` finds among those whose marginals are `p` and `q`.
+    The entropy is not part of the value. `M` has the feature costs between the two spaces. With `log`, it returns
+    (value, log), and the log has the plan as "T". `symmetric` and `warmstart` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
     found = _entropic(problem, epsilon, solver, G0, Stopping(tol, max_iter, verbose))
     return _value(found, log, is_exact=False)
@@ -263,10 +338,18 @@ def semirelaxed_gromov_wasserstein(
     random_state: int = 0,
     **kwargs: Any,
 ) -> Any:
-    """A stationary plan whose second marginal is free."""
+    """Returns a semi-relaxed Gromov-Wasserstein plan between the distance matrices `C1` and `C2`.
+
+    Among the plans whose first marginal is `p` and whose second is free, the plan T is a stationary point of
+
+        sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l]
+
+    It is found by conditional gradient (Frank-Wolfe). With `log`, it returns (plan, log). `symmetric`, `tol_abs` and
+    `random_state` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, None, loss_fun)
     stopping = Stopping(tol_rel, max_iter, kwargs.get("verbose", False))
-    found = of_fixed_mass(problem, Terms(rhos=SEMIRELAXED), G0, stopping)
+    found = solve_fixed_mass(problem, Terms(rhos=SEMIRELAXED), G0, stopping)
     return _plan(found, log, is_exact=True)
 
 
@@ -285,10 +368,19 @@ def semirelaxed_gromov_wasserstein2(
     random_state: int = 0,
     **kwargs: Any,
 ) -> Any:
-    """The objective at the plan of `semirelaxed_gromov_wasserstein`."""
+    """Returns the semi-relaxed Gromov-Wasserstein value between the distance matrices `C1` and `C2`.
+
+    The value is
+
+        sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l]
+
+    at the stationary plan T that `semirelaxed_gromov_wasserstein` finds among those whose first marginal is `p` and
+    whose second is free. With `log`, it returns (value, log), and the log has the plan as "T". `symmetric`, `tol_abs`
+    and `random_state` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, None, loss_fun)
     stopping = Stopping(tol_rel, max_iter, kwargs.get("verbose", False))
-    found = of_fixed_mass(problem, Terms(rhos=SEMIRELAXED), G0, stopping)
+    found = solve_fixed_mass(problem, Terms(rhos=SEMIRELAXED), G0, stopping)
     return _value(found, log, is_exact=True)
 
 
@@ -309,10 +401,18 @@ def semirelaxed_fused_gromov_wasserstein(
     random_state: int = 0,
     **kwargs: Any,
 ) -> Any:
-    """A stationary plan whose second marginal is free, fused with the costs M."""
+    """Returns a semi-relaxed fused Gromov-Wasserstein plan between the distance matrices `C1` and `C2`.
+
+    Among the plans whose first marginal is `p` and whose second is free, the plan T is a stationary point of
+
+        alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T>
+
+    `M` has the feature costs between the two spaces. It is found by conditional gradient (Frank-Wolfe). With `log`, it
+    returns (plan, log). `symmetric`, `tol_abs` and `random_state` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, None, loss_fun, M, alpha)
     stopping = Stopping(tol_rel, max_iter, kwargs.get("verbose", False))
-    found = of_fixed_mass(problem, Terms(rhos=SEMIRELAXED), G0, stopping)
+    found = solve_fixed_mass(problem, Terms(rhos=SEMIRELAXED), G0, stopping)
     return _plan(found, log, is_exact=True)
 
 
@@ -333,10 +433,19 @@ def semirelaxed_fused_gromov_wasserstein2(
     random_state: int = 0,
     **kwargs: Any,
 ) -> Any:
-    """The objective at the plan of `semirelaxed_fused_gromov_wasserstein`."""
+    """Returns the semi-relaxed fused Gromov-Wasserstein value between the distance matrices `C1` and `C2`.
+
+    The value is
+
+        alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T>
+
+    at the stationary plan T that `semirelaxed_fused_gromov_wasserstein` finds among those whose first marginal is `p`
+    and whose second is free. `M` has the feature costs between the two spaces. With `log`, it returns (value, log), and
+    the log has the plan as "T". `symmetric`, `tol_abs` and `random_state` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, None, loss_fun, M, alpha)
     stopping = Stopping(tol_rel, max_iter, kwargs.get("verbose", False))
-    found = of_fixed_mass(problem, Terms(rhos=SEMIRELAXED), G0, stopping)
+    found = solve_fixed_mass(problem, Terms(rhos=SEMIRELAXED), G0, stopping)
     return _value(found, log, is_exact=True)
 
 
@@ -355,9 +464,19 @@ def entropic_semirelaxed_gromov_wasserstein(
     verbose: bool = False,
     random_state: int = 0,
 ) -> Any:
-    """A semi-relaxed plan by mirror descent, whose step is 1 / epsilon."""
+    """Returns a semi-relaxed Gromov-Wasserstein plan between the distance matrices `C1` and `C2`.
+
+    Among the plans whose first marginal is `p` and whose second is free, the plan T is a stationary point of
+
+        sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l]
+
+    It is found by mirror descent with the step size 1 / epsilon, and the objective has no entropy. With `log`, it
+    returns (plan, log). `symmetric` and `random_state` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, None, loss_fun)
-    found = proximally(problem, Terms(rhos=SEMIRELAXED), positive(epsilon), G0, Stopping(tol, max_iter, verbose))
+    found = solve_proximal(
+        problem, Terms(rhos=SEMIRELAXED), positive(epsilon, "epsilon"), G0, Stopping(tol, max_iter, verbose)
+    )
     return _plan(found, log, is_exact=False)
 
 
@@ -377,9 +496,20 @@ def entropic_semirelaxed_gromov_wasserstein2(
     random_state: int = 0,
     **kwargs: Any,
 ) -> Any:
-    """The objective at the plan of `entropic_semirelaxed_gromov_wasserstein`, without entropy."""
+    """Returns the semi-relaxed Gromov-Wasserstein value between the distance matrices `C1` and `C2`.
+
+    The value is
+
+        sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l]
+
+    at the stationary plan T that `entropic_semirelaxed_gromov_wasserstein` finds among those whose first marginal is
+    `p` and whose second is free. With `log`, it returns (value, log), and the log has the plan as "T". `symmetric` and
+    `random_state` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, None, loss_fun)
-    found = proximally(problem, Terms(rhos=SEMIRELAXED), positive(epsilon), G0, Stopping(tol, max_iter, verbose))
+    found = solve_proximal(
+        problem, Terms(rhos=SEMIRELAXED), positive(epsilon, "epsilon"), G0, Stopping(tol, max_iter, verbose)
+    )
     return _value(found, log, is_exact=False)
 
 
@@ -400,9 +530,19 @@ def entropic_semirelaxed_fused_gromov_wasserstein(
     verbose: bool = False,
     random_state: int = 0,
 ) -> Any:
-    """A semi-relaxed plan by mirror descent, whose step is 1 / epsilon, fused with the costs M."""
+    """Returns a semi-relaxed fused Gromov-Wasserstein plan between the distance matrices `C1` and `C2`.
+
+    Among the plans whose first marginal is `p` and whose second is free, the plan T is a stationary point of
+
+        alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T>
+
+    `M` has the feature costs between the two spaces. It is found by mirror descent with the step size 1 / epsilon, and
+    the objective has no entropy. With `log`, it returns (plan, log). `symmetric` and `random_state` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, None, loss_fun, M, alpha)
-    found = proximally(problem, Terms(rhos=SEMIRELAXED), positive(epsilon), G0, Stopping(tol, max_iter, verbose))
+    found = solve_proximal(
+        problem, Terms(rhos=SEMIRELAXED), positive(epsilon, "epsilon"), G0, Stopping(tol, max_iter, verbose)
+    )
     return _plan(found, log, is_exact=False)
 
 
@@ -423,9 +563,20 @@ def entropic_semirelaxed_fused_gromov_wasserstein2(
     verbose: bool = False,
     random_state: int = 0,
 ) -> Any:
-    """The objective at the plan of `entropic_semirelaxed_fused_gromov_wasserstein`, without entropy."""
+    """Returns the semi-relaxed fused Gromov-Wasserstein value between the distance matrices `C1` and `C2`.
+
+    The value is
+
+        alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T>
+
+    at the stationary plan T that `entropic_semirelaxed_fused_gromov_wasserstein` finds among those whose first marginal
+    is `p` and whose second is free. `M` has the feature costs between the two spaces. With `log`, it returns
+    (value, log), and the log has the plan as "T". `symmetric` and `random_state` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, None, loss_fun, M, alpha)
-    found = proximally(problem, Terms(rhos=SEMIRELAXED), positive(epsilon), G0, Stopping(tol, max_iter, verbose))
+    found = solve_proximal(
+        problem, Terms(rhos=SEMIRELAXED), positive(epsilon, "epsilon"), G0, Stopping(tol, max_iter, verbose)
+    )
     return _value(found, log, is_exact=False)
 
 
@@ -448,9 +599,17 @@ def partial_gromov_wasserstein(
     verbose: bool = False,
     **kwargs: Any,
 ) -> Any:
-    """A stationary plan of mass m."""
+    """Returns a partial Gromov-Wasserstein plan between the distance matrices `C1` and `C2`.
+
+    Among the plans of total mass `m` whose marginals are at most `p` and `q`, the plan T is a stationary point of
+
+        sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l]
+
+    It is found by conditional gradient (Frank-Wolfe). With `log`, it returns (plan, log). `nb_dummies`, `thres`,
+    `symmetric` and `warn` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
-    found = of_given_mass(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose))
+    found = solve_partial(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose))
     return _plan(found, log, is_exact=True)
 
 
@@ -473,9 +632,18 @@ def partial_gromov_wasserstein2(
     verbose: bool = False,
     **kwargs: Any,
 ) -> Any:
-    """The objective at the plan of `partial_gromov_wasserstein`."""
+    """Returns the partial Gromov-Wasserstein value between the distance matrices `C1` and `C2`.
+
+    The value is
+
+        sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l]
+
+    at the stationary plan T that `partial_gromov_wasserstein` finds among those of total mass `m` whose marginals are
+    at most `p` and `q`. With `log`, it returns (value, log), and the log has the plan as "T". `nb_dummies`, `thres`,
+    `symmetric` and `warn` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
-    found = of_given_mass(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose))
+    found = solve_partial(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose))
     return _value(found, log, is_exact=True)
 
 
@@ -500,9 +668,17 @@ def partial_fused_gromov_wasserstein(
     verbose: bool = False,
     **kwargs: Any,
 ) -> Any:
-    """A stationary plan of mass m, fused with the costs M."""
+    """Returns a partial fused Gromov-Wasserstein plan between the distance matrices `C1` and `C2`.
+
+    Among the plans of total mass `m` whose marginals are at most `p` and `q`, the plan T is a stationary point of
+
+        alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T>
+
+    `M` has the feature costs between the two spaces. It is found by conditional gradient (Frank-Wolfe). With `log`, it
+    returns (plan, log). `nb_dummies`, `thres`, `symmetric` and `warn` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
-    found = of_given_mass(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose))
+    found = solve_partial(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose))
     return _plan(found, log, is_exact=True)
 
 
@@ -527,9 +703,18 @@ def partial_fused_gromov_wasserstein2(
     verbose: bool = False,
     **kwargs: Any,
 ) -> Any:
-    """The objective at the plan of `partial_fused_gromov_wasserstein`."""
+    """Returns the partial fused Gromov-Wasserstein value between the distance matrices `C1` and `C2`.
+
+    The value is
+
+        alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T>
+
+    at the stationary plan T that `partial_fused_gromov_wasserstein` finds among those of total mass `m` whose marginals
+    are at most `p` and `q`. `M` has the feature costs between the two spaces. With `log`, it returns (value, log), and
+    the log has the plan as "T". `nb_dummies`, `thres`, `symmetric` and `warn` have no effect.
+    """
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
-    found = of_given_mass(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose))
+    found = solve_partial(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose))
     return _value(found, log, is_exact=True)
 
 
@@ -549,9 +734,16 @@ def entropic_partial_gromov_wasserstein(
     log: bool = False,
     verbose: bool = False,
 ) -> Any:
-    """A stationary plan of mass m, with entropy."""
+    """Returns an entropic partial Gromov-Wasserstein plan between the distance matrices `C1` and `C2`.
+
+    Among the plans of total mass `m` whose marginals are at most `p` and `q`, the plan T is a stationary point of
+
+        sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + reg sum T log T
+
+    With `log`, it returns (plan, log). `symmetric` has no effect.
+    """
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
-    found = of_given_mass(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose))
+    found = solve_partial(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose))
     return _plan(found, log, is_exact=False)
 
 
@@ -571,9 +763,18 @@ def entropic_partial_gromov_wasserstein2(
     log: bool = False,
     verbose: bool = False,
 ) -> Any:
-    """The objective at the plan of `entropic_partial_gromov_wasserstein`, without entropy."""
+    """Returns the entropic partial Gromov-Wasserstein value between the distance matrices `C1` and `C2`.
+
+    The value is
+
+        sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l]
+
+    at the stationary plan T that `entropic_partial_gromov_wasserstein` finds among those of total mass `m` whose
+    marginals are at most `p` and `q`. The entropy is not part of the value. With `log`, it returns (value, log), and
+    the log has the plan as "T". `symmetric` has no effect.
+    """
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
-    found = of_given_mass(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose))
+    found = solve_partial(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose))
     return _value(found, log, is_exact=False)
 
 
@@ -595,9 +796,16 @@ def entropic_partial_fused_gromov_wasserstein(
     log: bool = False,
     verbose: bool = False,
 ) -> Any:
-    """A stationary plan of mass m, with entropy, fused with the costs M."""
+    """Returns an entropic partial fused Gromov-Wasserstein plan between the distance matrices `C1` and `C2`.
+
+    Among the plans of total mass `m` whose marginals are at most `p` and `q`, the plan T is a stationary point of
+
+        alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T> + reg sum T log T
+
+    `M` has the feature costs between the two spaces. With `log`, it returns (plan, log). `symmetric` has no effect.
+    """
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
-    found = of_given_mass(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose))
+    found = solve_partial(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose))
     return _plan(found, log, is_exact=False)
 
 
@@ -619,7 +827,16 @@ def entropic_partial_fused_gromov_wasserstein2(
     log: bool = False,
     verbose: bool = False,
 ) -> Any:
-    """The objective at the plan of `entropic_partial_fused_gromov_wasserstein`, without entropy."""
+    """Returns the entropic partial fused Gromov-Wasserstein value between the distance matrices `C1` and `C2`.
+
+    The value is
+
+        alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T>
+
+    at the stationary plan T that `entropic_partial_fused_gromov_wasserstein` finds among those of total mass `m` whose
+    marginals are at most `p` and `q`. The entropy is not part of the value. `M` has the feature costs between the two
+    spaces. With `log`, it returns (value, log), and the log has the plan as "T". `symmetric` has no effect.
+    """
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
-    found = of_given_mass(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose))
+    found = solve_partial(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose))
     return _value(found, log, is_exact=False)

@@ -1,4 +1,11 @@
-"""Unbalanced transport, as in `ot.unbalanced`."""
+"""Unbalanced transport, in place of `ot.unbalanced`: the marginals are penalised for deviating from the weights.
+
+With KL penalties, the plan P minimises
+
+    <M, P> + reg KL(P | c) + reg_m KL(P 1 | a) + reg_m KL(P^T 1 | b)
+
+where the reference measure c is by default the outer product of a and b, and reg_m may differ between the sides.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -6,11 +13,11 @@ from typing import Any
 from .. import _inputs
 from . import _missing
 from ._arrays import Library
-from ._barycenters import on_costs
-from ._conventions import by_column, choice, logged, matrix, positive, strengths
+from ._barycenters import histogram_barycenter
+from ._conventions import choice, matrix, merged_logs, positive, strengths, with_log
 from ._dispatch import refuse, serving
 from ._objectives import objective, solve_against
-from ._transport import Problem, Stopping, Terms, Transport, solve_all
+from ._transport import LinearProblem, Stopping, Terms, Transport, solve_all
 
 __all__ = [
     "barycenter_unbalanced",
@@ -32,27 +39,33 @@ METHODS = ("sinkhorn", "sinkhorn_stabilized", "sinkhorn_translation_invariant", 
 def _sinkhorn(
     a: Any, b: Any, M: Any, reg: float, reg_m: Any, reg_type: str, c: Any, stopping: Stopping, log: bool, returns: str
 ) -> Any:
-    """`returns` is "plan", "linear" or "total"."""
+    """Solves entropic transport with KL penalties on the marginals.
+
+    `returns` selects the result: "plan", "linear" for <M, plan>, or "total" for the whole objective. If `b` is a
+    matrix, the result is always <M, plan> for each column.
+    """
     library = Library(a, b, M, c, strengths=(reg, reg_m))
-    terms = Terms(positive(_inputs.detached(reg)), True, rhos=strengths(_inputs.detached(reg_m))).learning(reg, reg_m)
+    terms = Terms(positive(_inputs.detached(reg)), True, rhos=strengths(_inputs.detached(reg_m))).with_gradients(
+        reg, reg_m
+    )
     costs = matrix(library, M)
     a, b = library.weights(a, b, costs.shape)
     is_entropy = choice("reg_type", reg_type, ("kl", "entropy")) == "entropy"
 
     def entries(found: Transport) -> dict[str, Any]:
-        log_u, log_v = map(library.out, map(found.dual, found.log_scalings(not found.terms.counts)))
+        log_u, log_v = map(library.out, map(found.dual, found.log_scalings(not found.terms.counting_entropy)))
         return {"err": [found.result.residual], "logu": log_u, "logv": log_v}
 
     if b.ndim == 2:
         if not is_entropy:
-            _inputs.warn('reg_type: with a column of b for each of several histograms it is "entropy", as in POT')
-        solves = solve_all([Problem(library, costs, a, own, terms) for own in b.T], stopping)
+            _inputs.warn('reg_type: "entropy" is used when b is a matrix, as in POT; pass it to avoid this warning')
+        solves = solve_all([LinearProblem(library, costs, a, column, terms) for column in b.T], stopping)
         values = library.stacked([found.cost for found in solves])
-        return logged(values, log, lambda: by_column(list(map(entries, solves))))
+        return with_log(values, log, lambda: merged_logs(list(map(entries, solves))))
     reference = None if is_entropy else c
-    found = solve_against(library, costs, a, b, replace(terms, counts=is_entropy), reference, stopping)
+    found = solve_against(library, costs, a, b, replace(terms, counting_entropy=is_entropy), reference, stopping)
     value = found.plan if returns == "plan" else found.cost if returns == "linear" else objective(found)
-    return logged(
+    return with_log(
         library.out(value),
         log,
         lambda: {**entries(found), "cost": library.out(found.cost), "total_cost": library.out(objective(found))},
@@ -62,15 +75,19 @@ def _sinkhorn(
 def _mm(
     a: Any, b: Any, M: Any, reg_m: Any, c: Any, reg: float, div: str, stopping: Stopping, log: bool, returns: str
 ) -> Any:
+    """Solves transport with the marginal penalty `div`, "kl" or "l2", exactly if `reg` is 0.
+
+    `returns` selects the result: "plan", "linear" for <M, plan>, or "total" for the whole objective.
+    """
     library, kind = Library(a, b, M, c, strengths=(reg, reg_m)), choice("div", div, ("kl", "l2"))
     if kind == "l2" and reg:
         refuse('mm_unbalanced with div="l2" and a reg above 0')
     terms = Terms(float(_inputs.detached(reg)), kind=kind, rhos=strengths(_inputs.detached(reg_m)))
-    costs, terms = matrix(library, M), terms.learning(reg, reg_m)
+    costs, terms = matrix(library, M), terms.with_gradients(reg, reg_m)
     found = solve_against(library, costs, *library.weights(a, b, costs.shape), terms, c, stopping)
     total = library.out(objective(found))
     value = total if returns == "total" else library.out(found.plan if returns == "plan" else found.cost)
-    return logged(
+    return with_log(
         value,
         log,
         lambda: {
@@ -99,7 +116,12 @@ def sinkhorn_unbalanced(
     log: bool = False,
     **kwargs: Any,
 ) -> Any:
-    """The entropic plan under KL penalties of strength reg_m, or the cost of each column of b."""
+    """Returns the entropic unbalanced transport plan between the weights `a` and `b` under the cost matrix `M`.
+
+    The plan P minimises <M, P> + reg KL(P | c) + reg_m (KL(P 1 | a) + KL(P^T 1 | b)), where `c` defaults to the outer
+    product of `a` and `b`. If `b` is a matrix, it returns the cost <M, P> for each column instead. With `log`, it
+    returns (result, log). Every `method` uses the same solver. `warmstart` has no effect.
+    """
     choice("method", method, METHODS)
     return _sinkhorn(a, b, M, reg, reg_m, reg_type, c, Stopping(stopThr, numItermax, verbose), log, "plan")
 
@@ -122,7 +144,12 @@ def sinkhorn_unbalanced2(
     log: bool = False,
     **kwargs: Any,
 ) -> Any:
-    """<M, plan> of that plan, or as "total" its objective."""
+    """Returns the cost <M, P> of the entropic unbalanced plan P, or with `returnCost="total"` its whole objective.
+
+    The objective is <M, P> + reg KL(P | c) + reg_m (KL(P 1 | a) + KL(P^T 1 | b)). Unlike in POT, each KL includes its
+    mass terms. If `b` is a matrix, it returns <M, P> for each column. With `log`, it returns (value, log). Every
+    `method` uses the same solver. `warmstart` has no effect.
+    """
     choice("method", method, METHODS)
     return _sinkhorn(
         a,
@@ -154,7 +181,11 @@ def sinkhorn_knopp_unbalanced(
     log: bool = False,
     **kwargs: Any,
 ) -> Any:
-    """`sinkhorn_unbalanced` under this method."""
+    """Returns the entropic transport plan on the costs `M`, with KL penalties of strength `reg_m` on its marginals.
+
+    It gives the same result as `sinkhorn_unbalanced`, because one solver serves all of POT's algorithms. With `log`, it
+    returns (plan, log). `warmstart` has no effect.
+    """
     return _sinkhorn(a, b, M, reg, reg_m, reg_type, c, Stopping(stopThr, numItermax, verbose), log, "plan")
 
 
@@ -175,7 +206,11 @@ def sinkhorn_stabilized_unbalanced(
     log: bool = False,
     **kwargs: Any,
 ) -> Any:
-    """`sinkhorn_unbalanced` under this method."""
+    """Returns the entropic transport plan on the costs `M`, with KL penalties of strength `reg_m` on its marginals.
+
+    It gives the same result as `sinkhorn_unbalanced`, because one solver serves all of POT's algorithms. With `log`, it
+    returns (plan, log). `warmstart` and `tau` have no effect.
+    """
     return _sinkhorn(a, b, M, reg, reg_m, reg_type, c, Stopping(stopThr, numItermax, verbose), log, "plan")
 
 
@@ -195,7 +230,11 @@ def sinkhorn_unbalanced_translation_invariant(
     log: bool = False,
     **kwargs: Any,
 ) -> Any:
-    """`sinkhorn_unbalanced` under this method."""
+    """Returns the entropic transport plan on the costs `M`, with KL penalties of strength `reg_m` on its marginals.
+
+    It gives the same result as `sinkhorn_unbalanced`, because one solver serves all of POT's algorithms. With `log`, it
+    returns (plan, log). `warmstart` has no effect.
+    """
     return _sinkhorn(a, b, M, reg, reg_m, reg_type, c, Stopping(stopThr, numItermax, verbose), log, "plan")
 
 
@@ -214,7 +253,12 @@ def mm_unbalanced(
     verbose: bool = False,
     log: bool = False,
 ) -> Any:
-    """The plan under KL or half-squared L2 penalties, exact at a `reg` of 0."""
+    """Returns the unbalanced transport plan between the weights `a` and `b`, by default with no entropy.
+
+    The plan P minimises <M, P> + reg_m (D(P 1 | a) + D(P^T 1 | b)) + reg KL(P | c). D is the KL divergence, or half the
+    squared L2 distance if `div` is "l2". With `log`, it returns (plan, log). "l2" with a `reg` above 0 needs POT. `G0`
+    has no effect.
+    """
     return _mm(a, b, M, reg_m, c, reg, div, Stopping(stopThr, numItermax, verbose), log, "plan")
 
 
@@ -234,7 +278,12 @@ def mm_unbalanced2(
     verbose: bool = False,
     log: bool = False,
 ) -> Any:
-    """<M, plan> of that plan, or as "total" its objective."""
+    """Returns the cost <M, P> of the unbalanced plan P, or with `returnCost="total"` its whole objective.
+
+    The objective is <M, P> + reg_m (D(P 1 | a) + D(P^T 1 | b)) + reg KL(P | c). D is the KL divergence, or half the
+    squared L2 distance if `div` is "l2". With `log`, it returns (value, log). "l2" with a `reg` above 0 needs POT. `G0`
+    has no effect.
+    """
     return _mm(
         a,
         b,
@@ -263,9 +312,14 @@ def barycenter_unbalanced(
     log: bool = False,
     **kwargs: Any,
 ) -> Any:
-    """The entropic barycenter of the columns of A, under KL penalties."""
+    """Returns the entropic unbalanced barycenter of the histograms in the columns of `A`, under the cost matrix `M`.
+
+    It minimises the `weights`-weighted sum of entropic transport objectives with KL penalties of strength `reg_m` on
+    the marginals, so the histograms may differ in mass. With `log`, it returns (barycenter, log). Every `method` uses
+    the same solver.
+    """
     choice("method", method, METHODS)
-    return on_costs(A, M, reg, weights, Stopping(stopThr, numItermax, verbose), reg_m=reg_m).answer(
+    return histogram_barycenter(A, M, reg, weights, Stopping(stopThr, numItermax, verbose), reg_m=reg_m).to_result(
         (-1,), log, ("logu", "logv")
     )
 
@@ -282,7 +336,11 @@ def barycenter_unbalanced_sinkhorn(
     verbose: bool = False,
     log: bool = False,
 ) -> Any:
-    """`barycenter_unbalanced` under this method."""
+    """Returns the entropic unbalanced barycenter of the histograms in the columns of `A`, under the cost matrix `M`.
+
+    It is the same as `barycenter_unbalanced`, with KL penalties of strength `reg_m` on the marginals. With `log`, it
+    returns (barycenter, log).
+    """
     return barycenter_unbalanced(A, M, reg, reg_m, "sinkhorn", weights, numItermax, stopThr, verbose, log)
 
 
@@ -299,5 +357,9 @@ def barycenter_unbalanced_stabilized(
     verbose: bool = False,
     log: bool = False,
 ) -> Any:
-    """`barycenter_unbalanced` under this method."""
+    """Returns the entropic unbalanced barycenter of the histograms in the columns of `A`, under the cost matrix `M`.
+
+    It is the same as `barycenter_unbalanced`, with KL penalties of strength `reg_m` on the marginals. With `log`, it
+    returns (barycenter, log). `tau` has no effect.
+    """
     return barycenter_unbalanced(A, M, reg, reg_m, "sinkhorn", weights, numItermax, stopThr, verbose, log)

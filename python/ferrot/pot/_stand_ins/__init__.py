@@ -1,4 +1,4 @@
-"""The few helpers of POT that other packages build on, for a process that has no POT.
+"""Replacements for the few POT helpers that other packages build on, used only when POT is not installed.
 
-Each module has the name of POT's.
+Each module here has the name of the POT module that it replaces.
 """

@@ -1,4 +1,4 @@
-"""POT's array functions, for NumPy alone."""
+"""A replacement for `ot.backend`, POT's common interface to array libraries, that supports only NumPy."""
 
 from typing import Any
 
@@ -10,9 +10,10 @@ from .._dispatch import refuse
 
 __all__ = ["Backend", "NumpyBackend", "get_backend", "get_backend_list", "to_numpy"]
 
-# POT's names for functions that NumPy has under another.
+# Maps POT's name for a function to NumPy's, where the two differ.
 RENAMED = {"atan2": "arctan2", "unsqueeze": "expand_dims"}
-OF_LINEAR_ALGEBRA = ("det", "eigh", "inv", "pinv", "qr", "slogdet", "solve")
+# The backend's methods that NumPy has in `numpy.linalg`.
+LINALG_FUNCTIONS = ("det", "eigh", "inv", "pinv", "qr", "slogdet", "solve")
 
 
 class Backend:
@@ -20,7 +21,11 @@ class Backend:
 
 
 class NumpyBackend(Backend):
-    """A method that is not listed here is NumPy's function of that name."""
+    """POT's backend for NumPy arrays. A method that this class does not define is NumPy's function of that name.
+
+    The methods defined here are those that NumPy lacks, or whose arguments differ from NumPy's. `type_as` is an array
+    whose float type the result should have.
+    """
 
     __name__ = "numpy"
     __type__ = np.ndarray
@@ -28,24 +33,27 @@ class NumpyBackend(Backend):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        found = getattr(np.linalg if name in OF_LINEAR_ALGEBRA else np, RENAMED.get(name, name), None)
+        found = getattr(np.linalg if name in LINALG_FUNCTIONS else np, RENAMED.get(name, name), None)
         return found or (lambda *arguments, **keywords: refuse(f"NumpyBackend.{name}"))
 
     def __str__(self) -> str:
         return self.__name__
 
     def to_numpy(self, *arrays: Any) -> Any:
+        """Returns the arrays unchanged: one array by itself, or several as a list."""
         return arrays[0] if len(arrays) == 1 else list(arrays)
 
     detach = to_numpy
 
     def from_numpy(self, *arrays: Any, type_as: Any = None) -> Any:
+        """Returns the arrays in the type of `type_as`, if that is given: one array by itself, or several as a list."""
         is_kept = type_as is None
         return self.to_numpy(
-            *(own if is_kept or isinstance(own, float) else own.astype(type_as.dtype) for own in arrays)
+            *(array if is_kept or isinstance(array, float) else array.astype(type_as.dtype) for array in arrays)
         )
 
     def set_gradients(self, val: Any, inputs: Any, grads: Any) -> Any:
+        """Returns `val` unchanged, because NumPy has no automatic differentiation."""
         return val
 
     def zeros(self, shape: Any, type_as: Any = None) -> Any:
@@ -85,21 +93,24 @@ class NumpyBackend(Backend):
         return np.logaddexp.reduce(a, axis, keepdims=keepdims)  # type: ignore[call-overload]
 
     def kl_div(self, p: Any, q: Any, mass: bool = False, eps: float = 1e-16, axis: Any = None) -> Any:
+        """Returns sum p log(p / q + eps) along `axis`, plus sum (q - p) if `mass` is true."""
         return np.sum(p * np.log(p / q + eps) + (q - p if mass else 0), axis)
 
 
 def get_backend(*arrays: Any) -> NumpyBackend:
-    """The backend of these arrays. That of tensors or of JAX's arrays needs POT."""
-    if any(is_tensor(own) or is_jax(own) for own in arrays):
-        refuse("a backend for other arrays than NumPy's")
-    if unknown := [own for own in arrays if own is not None and not hasattr(own, "dtype")]:
+    """Returns the NumPy backend for `arrays`. Tensors and JAX arrays need POT, and raise NotImplementedError."""
+    if any(is_tensor(array) or is_jax(array) for array in arrays):
+        refuse("ot.backend for PyTorch tensors or JAX arrays")
+    if unknown := [array for array in arrays if array is not None and not hasattr(array, "dtype")]:
         raise ValueError(f"get_backend: takes arrays, not {type(unknown[0]).__name__}")
     return NumpyBackend()
 
 
 def get_backend_list() -> list[NumpyBackend]:
+    """Returns a list of the available backends, which without POT is only NumPy's."""
     return [NumpyBackend()]
 
 
 def to_numpy(*arrays: Any) -> Any:
+    """Returns NumPy arrays unchanged, one by itself or several as a list. Other libraries' arrays need POT."""
     return get_backend(*arrays).to_numpy(*arrays)

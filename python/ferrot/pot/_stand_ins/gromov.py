@@ -1,8 +1,11 @@
-"""The Gromov-Wasserstein objective in pieces, for a loss of the form f1(x) + f2(y) - h1(x) h2(y)."""
+"""Replacements for the building blocks of the Gromov-Wasserstein objective in `ot.gromov`.
+
+They use the decomposition loss(x, y) = f1(x) + f2(y) - h1(x) h2(y) of Peyré, Cuturi and Solomon (2016).
+"""
 
 from typing import Any
 
-from .._arrays import functions
+from .._arrays import array_module
 from .._conventions import choice
 from .._quadratic import LOG_FLOOR
 from .optim import solve_1d_linesearch_quad
@@ -14,26 +17,39 @@ __all__ = ["gwggrad", "gwloss", "init_matrix", "solve_gromov_linesearch", "tenso
 def init_matrix(
     C1: Any, C2: Any, p: Any, q: Any, loss_fun: str = "square_loss", nx: Any = None
 ) -> tuple[Any, Any, Any]:
-    """The matrix (f1(C1) p)_i + (f2(C2) q)_j, and h1(C1) and h2(C2)."""
+    """Returns (constC, hC1, hC2), the parts of the Gromov-Wasserstein objective that do not depend on the plan.
+
+    With loss(x, y) = f1(x) + f2(y) - h1(x) h2(y), constC[i, j] is (f1(C1) p)[i] + (f2(C2) q)[j], hC1 is h1(C1), and hC2
+    is h2(C2).
+    """
     C1, C2, p, q = list_to_array(C1, C2, p, q)
     if choice("loss_fun", loss_fun, ("square_loss", "kl_loss")) == "square_loss":
         return (C1**2 @ p)[:, None] + C2**2 @ q, C1, 2 * C2
-    log = functions(C1).log
+    log = array_module(C1).log
     return ((C1 * log(C1 + LOG_FLOOR) - C1) @ p)[:, None] + C2 @ q, C1, log(C2 + LOG_FLOOR)
 
 
 def tensor_product(constC: Any, hC1: Any, hC2: Any, T: Any, nx: Any = None) -> Any:
-    """For each pair (i, j), the sum of loss(C1[i, k], C2[j, l]) T[k, l]. The first three are from `init_matrix`."""
+    """Returns the matrix of sum_kl loss(C1[i, k], C2[j, l]) T[k, l], for a plan `T` with the marginals p and q.
+
+    `constC`, `hC1` and `hC2` come from `init_matrix(C1, C2, p, q)`.
+    """
     return constC - hC1 @ T @ hC2.T
 
 
 def gwloss(constC: Any, hC1: Any, hC2: Any, T: Any, nx: Any = None) -> Any:
-    """The objective at the plan T."""
+    """Returns the Gromov-Wasserstein objective sum_ijkl loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] of the plan `T`.
+
+    `constC`, `hC1` and `hC2` come from `init_matrix`.
+    """
     return (tensor_product(constC, hC1, hC2, T) * T).sum()
 
 
 def gwggrad(constC: Any, hC1: Any, hC2: Any, T: Any, nx: Any = None) -> Any:
-    """The objective's gradient at the plan T, for symmetric matrices."""
+    """Returns the gradient of the Gromov-Wasserstein objective `gwloss` at the plan `T`, for symmetric distances.
+
+    `constC`, `hC1` and `hC2` come from `init_matrix`.
+    """
     return 2 * tensor_product(constC, hC1, hC2, T)
 
 
@@ -51,9 +67,10 @@ def solve_gromov_linesearch(
     symmetric: bool = False,
     **kwargs: Any,
 ) -> tuple[float, int, Any]:
-    """The best step from G along deltaG for <M, G> + reg gwloss, a count of 1, and the objective there.
+    """Does an exact line search for the objective <M, G> + reg gwloss(G), from the plan `G` along `deltaG`.
 
-    C1 and C2 are the h1 and h2 of `init_matrix`.
+    Returns (step size, 1, the objective after the step), where 1 is the count of evaluations. `cost_G` is the objective
+    at `G`, and `C1` and `C2` are the `hC1` and `hC2` of `init_matrix`.
     """
     moved = C1 @ deltaG @ C2.T
     curvature = -reg * (moved * deltaG).sum()

@@ -1,4 +1,7 @@
-"""Conditional gradient (Frank-Wolfe) over the transport plans, with its line searches, on NumPy's arrays."""
+"""A replacement for `ot.optim` on NumPy arrays: conditional gradient (Frank-Wolfe) over transport plans.
+
+Each step is G <- G + t (V - G), where the plan V minimises <gradient at G, V> and a line search chooses t.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,12 +13,12 @@ from ..lp import emd
 
 __all__ = ["cg", "generic_conditional_gradient", "line_search_armijo", "solve_1d_linesearch_quad"]
 
-# After so many trials, a line search gives a step of 0.
-MOST_TRIALS = 60
+# The Armijo line search gives up, and returns a step size of 0, after this many evaluations of the objective.
+MAX_EVALUATIONS = 60
 
 
 def solve_1d_linesearch_quad(a: float, b: float) -> float:
-    """The t from 0 to 1 that minimises a t^2 + b t."""
+    """Returns the step size t in [0, 1] that minimises a t^2 + b t."""
     return float(np.clip(-b / (2 * a), 0, 1) if a > 0 else a + b < 0)
 
 
@@ -33,13 +36,15 @@ def line_search_armijo(
     nx: Any = None,
     **kwargs: Any,
 ) -> tuple[float, int, Any]:
-    """A step from xk along pk that gains the share c1 of what the gradient gfk promises, the calls of f, and f there.
+    """Finds a step size t from `xk` along `pk` by backtracking, until f falls by at least c1 t |<gfk, pk>| (Armijo).
 
-    Each trial after the first is the minimum of the parabola through the last, and from a hundredth to a half of it.
+    Returns (t, the number of evaluations of `f`, the value of `f` after the step), with t = 0 if no step qualifies.
+    `gfk` is the gradient at `xk`, and `old_fval` is f(xk) or None. Each trial after the first minimises a parabola
+    fitted through the previous trial, clipped to between 0.01 and 0.5 times that trial's step size.
     """
     start, slope = f(xk, *args) if old_fval is None else old_fval, float(np.sum(pk * gfk))
     step, count = min(alpha0, math.inf if alpha_max is None else alpha_max), int(old_fval is None)
-    while count < MOST_TRIALS and step > (alpha_min or 0):
+    while count < MAX_EVALUATIONS and step > (alpha_min or 0):
         value, count = f(xk + step * pk, *args), count + 1
         if value <= start + c1 * step * slope:
             return step, count, value
@@ -69,10 +74,11 @@ def generic_conditional_gradient(
     nx: Any = None,
     **kwargs: Any,
 ) -> Any:
-    """Minimises <M, G> + reg1 f(G) + reg2 sum G log G, by steps towards the plan that `lp_solver` gives for its
-    gradient.
+    """Minimises <M, G> + reg1 f(G) + reg2 sum G log G by conditional gradient, and returns the plan G.
 
-    It stops when a step gains under stopThr relatively, or under stopThr2.
+    Each step moves towards the plan that `lp_solver` returns for the current gradient, as far as `line_search` chooses.
+    It stops once a step changes the objective by less than `stopThr` relatively or `stopThr2` absolutely, or after
+    `numItermax` steps. With `log`, it returns (G, log).
     """
 
     def objective(plan: Any) -> Any:
@@ -84,7 +90,7 @@ def generic_conditional_gradient(
         slopes = df(plan) if slopes is None else slopes
         gradient = M + reg1 * slopes + (0 if reg2 is None else reg2 * (np.log(plan) + 1))
         vertex, linear_log = lp_solver(a, b, gradient, **kwargs)
-        # A line search may also give the gradient of f at its step.
+        # A line search may return a fourth value, the gradient of `f` after its step, which saves a call of `df`.
         step, _, loss, *known = line_search(objective, plan, vertex - plan, gradient, losses[-1], slopes, **kwargs)
         plan, slopes, gain = plan + step * (vertex - plan), next(iter(known), None), abs(losses[-1] - loss)
         losses.append(loss)
@@ -112,7 +118,10 @@ def cg(
     nx: Any = None,
     **kwargs: Any,
 ) -> Any:
-    """Minimises <M, G> + reg f(G) over the plans G between a and b. df is the gradient of f."""
+    """Minimises <M, G> + reg f(G) over the plans G with the marginals `a` and `b`, by conditional gradient.
+
+    Returns G, or (G, log) with `log`. `df` is the gradient of `f`, and the default line search is Armijo's.
+    """
 
     def exact(a: Any, b: Any, costs: Any, **_: Any) -> Any:
         return emd(a, b, costs, log=True)

@@ -1,4 +1,4 @@
-"""POT's conversion of lists."""
+"""A replacement for `ot.utils.list_to_array`."""
 
 from typing import Any
 
@@ -8,6 +8,6 @@ __all__ = ["list_to_array"]
 
 
 def list_to_array(*lst: Any, nx: Any = None) -> Any:
-    """The arguments, with each list as a NumPy array. One argument comes back alone."""
-    arrays = [np.array(own) if isinstance(own, list) else own for own in lst]
+    """Returns the arguments with each list converted to a NumPy array: one argument by itself, or several as a list."""
+    arrays = [np.array(value) if isinstance(value, list) else value for value in lst]
     return arrays[0] if len(arrays) == 1 else arrays

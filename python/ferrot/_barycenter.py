@@ -92,8 +92,8 @@ def barycenter(
         ]
         *arrays, points = _align.columns([*names, "support"], [*arrays, points])
     if grid or M is not None:
-        arrays = _inputs.evened(arrays, names)
-    given = _inputs.evened(given, names)
+        arrays = _inputs.rescale_half_precision(arrays, names)
+    given = _inputs.rescale_half_precision(given, names)
     if M is not None:
         if masses is not None:
             raise ValueError("masses: with M, the measures are themselves the masses; leave this argument out")

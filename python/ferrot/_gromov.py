@@ -301,7 +301,9 @@ def spaces(
     names: tuple[str, str] = ("X_a", "X_b"),
 ) -> tuple[_native.Space, _native.Space]:
     """Returns the extension's metric measure space for each side. `names` name X_a and X_b in error messages."""
-    a, b = _inputs.evened([_align.rows("a", a, _align.row_labels(X_a)), _align.rows("b", b, _align.row_labels(X_b))])
+    a, b = _inputs.rescale_half_precision(
+        [_align.rows("a", a, _align.row_labels(X_a)), _align.rows("b", b, _align.row_labels(X_b))]
+    )
     return _space(names[0], X_a, a, metric), _space(names[1], X_b, b, metric)
 
 

@@ -187,7 +187,7 @@ def vector(name: str, values: ArrayLike | None, length: int) -> Array:
     return array.ravel()
 
 
-def evened(weights: Sequence[Any], names: Sequence[str] = ("a", "b")) -> list[Any]:
+def rescale_half_precision(weights: Sequence[Any], names: Sequence[str] = ("a", "b")) -> list[Any]:
     """Returns each side's weights, with those in half precision rescaled to undo the rounding of their total mass.
 
     The target mass is that of the first side in full precision. If there is no such side, it is 1 or else the first

@@ -14,7 +14,7 @@ from torch import Tensor
 from . import _native, _solver
 from ._autograd import attach, shaped_like
 from ._derivatives import costs
-from ._derivatives.dual import exact_slopes
+from ._derivatives.dual import exact_strength_gradients
 from ._inputs import Array, detached, needs_gradient
 from ._losses import evaluate_batch
 from ._solver import Options
@@ -113,7 +113,7 @@ def _strength_derivatives(tensors: Sequence[Any], smooth: _SmoothLoss) -> Tensor
 
     def exact(arguments: Sequence[Any]) -> Tensor:
         (found,) = solved(native_problems(arguments, smooth.metric, strengths), smooth.options)
-        slopes = exact_slopes(found, detached(geometry_and_weights(arguments)[1]), strengths.marginals)
+        slopes = exact_strength_gradients(found, detached(geometry_and_weights(arguments)[1]), strengths.marginals)
         learnt = strengths.learnt[1:]
         gradients = [
             slope if tensor is not None and tensor.ndim else slope.sum()

@@ -126,7 +126,8 @@ def native_problems(tensors: Sequence[Any], metric: str | None, strengths: Stren
 
     `tensors` are X_a, X_b, a and b, or if `metric` is None they are M, a and b.
     """
-    # Half-precision inputs stay tensors, because `_inputs.evened` needs their dtype to allow for rounded weights.
+    # Half-precision inputs stay tensors, because `_inputs.rescale_half_precision` needs their dtype to allow for
+    # rounded weights.
     on_host = [
         tensor.detach() if _inputs.type_name(tensor) in _inputs.HALF_SPACINGS else detached(tensor)
         for tensor in tensors

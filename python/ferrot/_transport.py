@@ -254,9 +254,11 @@ def _with_coordinates(
 ) -> tuple[_native.Problem, Labels]:
     """Returns the extension's problem between two clouds or grids, and the names of their coordinates, if any."""
     if grid:
-        X_a, X_b = _inputs.evened(_align.in_common_coordinates([X_a, X_b], must_be_grids=True), ("X_a", "X_b"))
+        X_a, X_b = _inputs.rescale_half_precision(
+            _align.in_common_coordinates([X_a, X_b], must_be_grids=True), ("X_a", "X_b")
+        )
     X_a, X_b, a, b = _align.clouds(X_a, X_b, a, b)
-    a, b = _inputs.evened([a, b])
+    a, b = _inputs.rescale_half_precision([a, b])
     measures = _inputs.measure("X_a", X_a, a, grid), _inputs.measure("X_b", X_b, b, grid)
     return _native.Problem(*measures, metric), _labels.of_matrix(X_a)[1]
 
@@ -264,7 +266,10 @@ def _with_coordinates(
 def of_costs(M: ArrayLike, a: ArrayLike | None, b: ArrayLike | None) -> _native.Problem:
     """Returns the extension's problem on the cost matrix `M`, before `reg` and the penalties are set."""
     a, b = _align.rows("a", a, _align.row_labels(M)), _align.rows("b", b, _align.column_names(M))
-    costs, (a, b) = _inputs.costs("M", M, keep_f32=True), _inputs.evened([_inputs.weights_or_default(M, a), b])
+    costs, (a, b) = (
+        _inputs.costs("M", M, keep_f32=True),
+        _inputs.rescale_half_precision([_inputs.weights_or_default(M, a), b]),
+    )
     return _native.Problem.from_costs(costs, _inputs.vector("a", a, len(costs)), _inputs.vector("b", b, costs.shape[1]))
 
 

@@ -5,7 +5,10 @@ programs are doctests.
 """
 
 import contextlib
+import doctest
 import functools
+import importlib
+import inspect
 import io
 import os
 import re
@@ -124,6 +127,17 @@ def test_an_outdated_output_is_noticed(printed):
     assert_same_output("converged 0.251 20", "converged 0.250 20")
     with pytest.raises(AssertionError):
         assert_same_output(printed, "converged 0.250 20")
+
+
+@pytest.mark.parametrize("package", ["ferrot", "ferrot.torch", "ferrot.anndata"])
+def test_each_public_function_has_an_example_that_passes(package, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    module, runner = importlib.import_module(package), doctest.DocTestRunner()
+    for name in module.__all__:
+        item = getattr(module, name)
+        examples = doctest.DocTestParser().get_doctest(item.__doc__, {}, name, None, 0)
+        assert examples.examples or inspect.isclass(item), f"{name} has no example"
+        assert runner.run(examples).failed == 0, name
 
 
 def test_links_lead_somewhere():

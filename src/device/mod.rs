@@ -195,6 +195,8 @@ impl Device {
     /// Such a solve continues from its last potentials, and [`gpu_failure`](Self::gpu_failure) returns the
     /// cause. A device that was not opened on a GPU is returned unchanged.
     ///
+    /// The GPU takes passes of 2²⁸ multiply-adds or more, which is about 4,200 points a side in 3-D.
+    ///
     /// ```no_run
     /// use ferrot::{Device, Problem, Sinkhorn};
     ///
@@ -225,6 +227,8 @@ impl Device {
     /// the device's limits is too low (see [`required_limits`](Self::required_limits)), and with
     /// [`Error::Gpu`] if the device fails or gives a wrong answer to a known problem.
     ///
+    /// It uses `SHADER_F64` if the application has requested that feature, and never uses matrix units.
+    ///
     /// ```no_run
     /// use ferrot::{Backend, Device, wgpu};
     ///
@@ -246,6 +250,21 @@ impl Device {
     ///
     /// They are wgpu's downlevel defaults, raised to seven storage buffers per shader stage.
     /// `wgpu::Limits::default()` is higher, and also suffices.
+    ///
+    /// The kernels can run with less, down to these:
+    ///
+    /// | limit | at least |
+    /// |---|---|
+    /// | `max_storage_buffers_per_shader_stage` | 7 |
+    /// | `max_uniform_buffers_per_shader_stage` | 2 |
+    /// | `max_dynamic_uniform_buffers_per_pipeline_layout` | 1 |
+    /// | `max_bindings_per_bind_group` | 9 |
+    /// | `max_uniform_buffer_binding_size` | 256 B |
+    /// | `max_storage_buffer_binding_size` | 64 KiB |
+    /// | `max_buffer_size` | 256 KiB |
+    /// | `max_compute_invocations_per_workgroup`, `max_compute_workgroup_size_x` | 64 |
+    /// | `max_compute_workgroup_storage_size` | 8 KiB |
+    /// | `max_compute_workgroups_per_dimension` | 2 |
     ///
     /// ```
     /// assert_eq!(ferrot::Device::required_limits().max_storage_buffers_per_shader_stage, 7);
@@ -286,6 +305,10 @@ impl Device {
     /// Entries that do not fit are recomputed on each pass, so the budget affects speed and not accuracy. On
     /// a GPU it limits GPU memory. All solves on this device and its clones share the one budget. It does not
     /// cover memory that is linear in the input, or the arrays of a dense Gromov-Wasserstein solve.
+    ///
+    /// Outside the budget, a long solve in high dimension takes about 600 bytes a point on a GPU, or up to
+    /// 140 bytes a point of b for each CPU thread. From 96 dimensions, the CPU also stores the costs if they
+    /// are at most twice as many as the coordinates. Each MPI rank has its own budget.
     #[must_use]
     pub fn memory_budget(self, bytes: usize) -> Self {
         Self { budget: MemoryBudget::new(bytes), ..self }

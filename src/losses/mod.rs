@@ -74,6 +74,10 @@ impl Loss {
 
     /// Computes the loss and its gradients with respect to the points and weights of both measures.
     ///
+    /// The gradients' error is of the order of the residual. Under a cost with a corner, such as the
+    /// Euclidean distance, a pair of coincident points adds nothing, and in f32 the direction of a close pair
+    /// is accurate only to about 10⁻⁷ of the cloud's size over their gap.
+    ///
     /// Fails where [`value`](Self::value) does, and also if a gradient is infinite, as the gradient with
     /// respect to a weight of 0 can be.
     ///

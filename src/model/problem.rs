@@ -98,6 +98,11 @@ impl Problem {
     /// point `j` of b. Costs may be negative, or +∞ to forbid a pair. A large constant that dwarfs the other
     /// costs (a big-M cost) forbids a pair too.
     ///
+    /// A cost counts as big-M if it is one constant of at least 100 and 100 times every other cost (10⁶ if
+    /// those are all 0), or if it is at least 10⁹ and 10⁴ times every other cost. Mass that has no other
+    /// route still pays it. From 10¹² times the largest of 1, ε, ρ and the other costs, it is solved as +∞
+    /// unless some mass must pay it.
+    ///
     /// Fails if the matrix is empty or contains NaN or −∞, or if the N weights of a or the M weights of b
     /// break the rules of [`Measure::new`].
     ///
@@ -154,6 +159,20 @@ impl Problem {
 
     /// Sets the strength ε of the entropic term, in the cost's units. At ε = 0 the solve is exact and the
     /// plan is sparse.
+    ///
+    /// The default is 1% of about what a good plan saves over the product plan, estimated on 128 points a
+    /// side:
+    ///
+    /// - For points, the saving is the geometric mean of the two clouds' mean costs within themselves, and at
+    ///   least a tenth of the larger.
+    /// - For a matrix, it is the mean gap between a row's median cost and its least, once rows and columns
+    ///   are centred on their medians. In 30 dimensions that is about half of what the rule for points gives.
+    /// - Where every plan costs the same, it is the mean of `|C|`, or 1 if that is 0.
+    ///
+    /// The estimate leaves out any point whose median cost is over four times that of the point at 85% of the
+    /// mass. Between images the default is at least a cell's squared width, or 1% of the mean cost between
+    /// all cells if that is less. So that f64 can resolve it, it is also at least 10⁻¹¹ of the cost that a
+    /// hard constraint forces on the plan.
     ///
     /// ```
     /// use ferrot::{Device, Measure, Problem, Sinkhorn};

@@ -233,6 +233,15 @@ impl Solution {
     /// that could not be established is infinite. That can happen to the upper one if pairs are forbidden
     /// under a hard constraint.
     ///
+    /// A solve converges only once the bounds are within ten times the tolerance of each other, relatively.
+    /// The lower bound is the dual objective, less an allowance for skipped pairs and for twice the measured
+    /// rounding error. The upper bound is the objective of a feasible plan. Two cases are tested differently:
+    ///
+    /// - At large masses, the test leaves out the entropy that any plan of that mass has, which would hide an
+    ///   error.
+    /// - A value of 0 has no relative accuracy. Where the precision goes no further, the value counts as at
+    ///   least 1% of `mass · min(ε, mean cost)`, and bounds within `2·10⁻¹³ · mass · min(ε, 1)` are accepted.
+    ///
     /// ```
     /// use ferrot::{Device, Measure, Problem, Sinkhorn};
     ///

@@ -67,6 +67,7 @@ mod penalties;
 mod plan;
 mod properties;
 mod solver;
+mod source;
 mod support;
 mod unregularised;
 mod wgpu_alone;

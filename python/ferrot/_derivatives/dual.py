@@ -181,7 +181,7 @@ class SmoothSolution:
         return gibbs_plan(self.parameters[0], self.dual.logs(self.point, self.parameters), self.parameters[-4])
 
 
-def exact_slopes(solved: _native.Solved, weights: Sequence[Array], marginals: Marginals) -> list[Array]:
+def exact_strength_gradients(solved: _native.Solved, weights: Sequence[Array], marginals: Marginals) -> list[Array]:
     """Returns the derivatives of the unregularised (reg = 0) optimal value with respect to the penalty strengths.
 
     They are a vector for the rho of each point of a, a vector for the rho of each point of b, and a scalar for the mass

@@ -107,9 +107,11 @@ class Library:
         Absent weights become uniform. Half-precision weights are rescaled to remove the rounding error of their sum.
         """
         given: list[Any] = [None if is_absent(side) else side for side in (a, b)]
-        evened = _inputs.evened([side.detach() if is_tensor(side) else side for side in given])
+        rescale_half_precision = _inputs.rescale_half_precision(
+            [side.detach() if is_tensor(side) else side for side in given]
+        )
         found = []
-        for name, original, even, length in zip("ab", given, evened, lengths, strict=True):
+        for name, original, even, length in zip("ab", given, rescale_half_precision, lengths, strict=True):
             weights = self.to_working(np.full(length, 1 / max(length, 1)) if original is None else original, name)
             if weights.ndim == 0 or len(weights) != length:
                 raise ValueError(

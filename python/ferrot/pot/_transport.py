@@ -379,9 +379,9 @@ class Transport:
 
     def _exact_slopes(self) -> list[Any]:
         """Returns the derivatives of an exact problem's value in (reg, rho_a, rho_b, mass), with 0 for reg."""
-        from .._derivatives.dual import exact_slopes
+        from .._derivatives.dual import exact_strength_gradients
 
-        slopes: list[Any] = exact_slopes(self.solved, self.weights, self.terms.marginals(*self.weights))
+        slopes: list[Any] = exact_strength_gradients(self.solved, self.weights, self.terms.marginals(*self.weights))
         scales = self.weights if self.terms.kind == "l2" else (1, 1)
         return [0.0, (slopes[0] * scales[0]).sum(), (slopes[1] * scales[1]).sum(), slopes[2]]
 

@@ -268,6 +268,9 @@ impl Space {
     /// three `vertices`. Paths may cross the faces, and are not restricted to the edges. The distance between
     /// disconnected vertices is the longest finite geodesic.
     ///
+    /// The method is fast marching, which is exact where the mesh unrolls to a convex flat shape. Elsewhere
+    /// its error shrinks with the edges. Vertices at the same position count as one.
+    ///
     /// It is an error if there are no faces, if an index is out of range, if a coordinate is beyond ±10³⁰, or
     /// if there are over 10,000 vertices or too little memory for their distances.
     ///

@@ -18,56 +18,61 @@ use crate::numeric::statistics::{highest, systematic_sample, weighted_quantile};
 use crate::ops::Pass;
 use crate::plan::Iterate;
 
-/// The size of the audit's sample of rows, with the safety factor that this size needs.
+/// The size of the sample of rows from which the audit estimates the kernels' rounding error, with the safety
+/// factor that this size needs.
 #[derive(Clone, Copy)]
 struct SampleSize {
-    /// The number of rows of one side that are recomputed in f64.
+    /// The number of rows of one side that are recomputed in f64 to measure the kernels' rounding error.
     rows: usize,
-    /// The factor on the estimated error that covers its sampling variance. It is over three standard
-    /// deviations if the rows' errors are of similar size.
+    /// The factor on the kernels' estimated rounding error that covers its sampling variance. It is over
+    /// three standard deviations if the rows' errors are of similar size.
     margin: f64,
 }
 
-/// The default number of rows that the audit recomputes in f64, with its safety factor.
+/// The default number of rows that the audit recomputes in f64 to measure the kernels' rounding error, with
+/// its safety factor.
 const FULL_SAMPLE: SampleSize = SampleSize { rows: 32, margin: 1.5 };
-/// A smaller sample of rows for the audit, with a larger safety factor, used when the predicted rounding
-/// error is negligible.
+/// A smaller sample of rows to recompute in f64 when measuring the kernels' rounding error, with a larger
+/// safety factor, used when the predicted rounding error is negligible.
 const QUICK_SAMPLE: SampleSize = SampleSize { rows: 8, margin: 5.0 };
-/// [`QUICK_SAMPLE`] is used only when the predicted error is below this fraction of the tolerance, so that
-/// its wide margin does not delay convergence.
+/// The audit of the kernels' rounding recomputes fewer rows in f64 ([`QUICK_SAMPLE`]) only when the predicted
+/// error is below this fraction of the tolerance, so that the smaller sample's larger safety factor does not
+/// delay convergence.
 const NEGLIGIBLE_FRACTION: f64 = 1e-3;
-/// The fewest columns for which the audit runs in parallel. Shorter rows are recomputed in less time than it
-/// takes to wake other threads.
+/// The fewest columns for which the audit of the kernels' rounding recomputes its sampled rows in parallel.
+/// Shorter rows are recomputed in less time than it takes to wake other threads.
 const MIN_PARALLEL_COLUMNS: usize = 512;
-/// The number of sampled rows that one thread recomputes together.
+/// The number of sampled rows that one thread recomputes together in f64, to measure the kernels' rounding
+/// error.
 const GROUP_ROWS: usize = 16;
-/// The number of rows sampled to estimate the median softmin, from which the size of each row's exponent is
-/// measured.
+/// The number of rows sampled to estimate the median softmin. A row's predicted rounding error grows with its
+/// softmin's distance from that median.
 const MEDIAN_SAMPLE: usize = 255;
-/// The cap on a row's `|softmin − median softmin| / ε`, which keeps its predicted error finite.
+/// The cap on a row's `|softmin − median softmin| / ε`, which keeps its predicted rounding error finite.
 const MAX_EXPONENT_SIZE: f64 = 1e300;
 /// The cap on a point's distance from the centre divided by the median distance, which keeps its predicted
-/// error finite.
+/// rounding error finite.
 const MAX_RELATIVE_RADIUS: f64 = 1e12;
 
-/// The safety factor on the measured total error, when that total is divided among the points to give an
-/// error bound for each.
+/// The safety factor on the measured rounding error of a whole marginal, when that total is divided among the
+/// points to give an error bound for each.
 const MEASURED_MARGIN: f64 = 2.0;
-/// The number of roundings of its own exponent that is added to every point's error bound, because a small
-/// sample can miss that error.
+/// The bound on the rounding error of each point's log marginal includes this many roundings of its own
+/// exponent, because the small sample of rows recomputed in f64 can miss that error.
 const MIN_ROUNDINGS: f64 = 2.0;
 
 /// The estimated rounding error that the kernels leave in one side's marginal.
 pub(super) struct KernelError {
-    /// The relative L1 error: `Σ|marginal − true marginal| / Σ target`.
+    /// The relative L1 rounding error `Σ|marginal − true marginal| / Σ target`, where `target` is the
+    /// marginal that the penalty's optimality condition requires.
     pub total: f64,
-    /// For each point, a bound on the absolute error of the log of its marginal.
+    /// For each point, a bound on the absolute rounding error of the log of its marginal.
     pub per_point: Vec<f64>,
 }
 
 /// Estimates the rounding error in the marginal of `side` by importance sampling: rows are drawn in
-/// proportion to their predicted error, and recomputed in f64. `log_target` is the log of the total mass of
-/// the target marginal, to which the error is relative.
+/// proportion to their predicted error, and recomputed in f64. `log_target` is the log of the total mass that
+/// the penalty's optimality condition requires on this side, to which the error is relative.
 pub(super) fn kernel_error(setup: &Setup, iterate: &Iterate, side: Side, log_target: f64) -> KernelError {
     let rows = AuditableRows::new(setup, iterate, side, log_target);
     let likely = rows.likely_errors();
@@ -87,17 +92,20 @@ pub(super) fn kernel_error(setup: &Setup, iterate: &Iterate, side: Side, log_tar
     }
 }
 
-/// The rows of one side that the audit can sample: those with positive weight and a finite softmin.
+/// The rows of one side that the audit can recompute in f64 to measure the kernels' rounding error: those
+/// with positive weight and a finite softmin.
 struct AuditableRows<'a> {
     setup: &'a Setup,
     iterate: &'a Iterate,
     side: Side,
-    /// For each row that can be audited, its index among the side's points. The other vectors are in this
-    /// order.
+    /// For each row that the audit of rounding error can sample, its index among the side's points. The other
+    /// vectors are in this order.
     indices: Vec<usize>,
-    /// Each row's marginal, as a fraction of the total target mass.
+    /// Each row's marginal, as a fraction of the total mass that the penalty's optimality condition requires
+    /// on this side.
     shares: Vec<f64>,
-    /// The log of each row's marginal as a fraction of the total target mass.
+    /// The log of each row's marginal as a fraction of the total mass that the penalty's optimality condition
+    /// requires on this side.
     log_shares: Vec<f64>,
     /// For each row, `|softmin − median softmin| / ε`. The kernels' rounding error grows with it.
     exponent_sizes: Vec<f64>,
@@ -153,8 +161,9 @@ impl<'a> AuditableRows<'a> {
             .collect()
     }
 
-    /// Returns an error bound for the log marginal of each of the side's points. The `measured` total error
-    /// is divided among the rows in proportion to their `likely` errors, and safety margins are added.
+    /// Returns a bound on the rounding error of the log marginal of each of the side's points. The `measured`
+    /// total error is divided among the rows in proportion to their predicted (`likely`) errors, and safety
+    /// margins are added.
     fn bounds(&self, likely: &[f64], measured: f64) -> Vec<f64> {
         let total: f64 = likely.iter().zip(&self.shares).map(|(error, share)| error.min(1.0) * share).sum();
         let factor = MEASURED_MARGIN * measured / total.max(f64::MIN_POSITIVE);
@@ -167,8 +176,8 @@ impl<'a> AuditableRows<'a> {
         bounds
     }
 
-    /// Estimates the marginal's relative L1 error from a sample of rows, drawn in proportion to `predicted`
-    /// and recomputed in f64. The safety margin is applied unless the sample includes every row.
+    /// Estimates the marginal's relative L1 rounding error from a sample of rows, drawn in proportion to
+    /// `predicted` and recomputed in f64. The safety margin is applied unless the sample includes every row.
     fn sampled_error(&self, predicted: &[f64], size: SampleSize) -> f64 {
         let (Iterate { epsilon, potentials, softmins }, side) = (self.iterate, self.side);
         let reference = Reference::new(self.setup.problem.geometry.clone());

@@ -10,8 +10,9 @@ use crate::model::Side;
 use crate::numeric::forest::{Components, Edge, degrees};
 use crate::ops::pair_list::PairList;
 
-/// A marginal counts as meeting its constraint if it misses by less than this many times the rounding error
-/// of a sum, because the weights themselves are rounded.
+/// When the certificate makes a stored plan feasible, a marginal counts as meeting its constraint if it
+/// misses by less than this many times the rounding error of a sum, because the weights themselves are
+/// rounded.
 const MET_ROUNDINGS: f64 = 4.0;
 
 /// A sparse plan as a weighted bipartite graph. The nodes are a's points followed by b's, and an edge's
@@ -29,8 +30,8 @@ impl PlanGraph {
         [rows, columns]
     }
 
-    /// Scales the edges at each point of `side` so that its marginal equals its target. The factor is capped
-    /// at `max_factor`.
+    /// Scales the edges at each point of `side` so that its marginal equals its entry of `targets`. The
+    /// factor is capped at `max_factor`.
     fn scale(&mut self, side: Side, targets: &[f64], max_factor: f64) {
         let factor =
             |(mass, target): (&f64, &f64)| if *mass > 0.0 { (target / mass).min(max_factor) } else { 1.0 };
@@ -40,11 +41,11 @@ impl PlanGraph {
     }
 
     /// Corrects the marginals by changing the masses of the edges in `forest` (indices into `edges`). From
-    /// the leaves inwards, each point's deficit is added to its one remaining edge, as far as that edge's
-    /// mass stays non-negative.
+    /// the leaves inwards, the mass that each point lacks is added to its one remaining edge, as far as that
+    /// edge's mass stays non-negative.
     ///
-    /// `lacking` is each node's target minus its marginal. Returns the deficits that remain, which are
-    /// negative where a point has too much mass.
+    /// `lacking` is each node's required marginal minus its current one. Returns the differences that remain,
+    /// which are negative where a point has too much mass.
     fn correct_along_forest(&mut self, forest: &[usize], mut lacking: Vec<f64>) -> Vec<f64> {
         // For each node, its number of forest edges and the XOR of their indices. At a leaf, the XOR is the
         // index of its only edge.
@@ -79,7 +80,8 @@ impl PlanGraph {
 
 impl Repair<'_> {
     /// Returns the duality gap of a feasible plan made by correcting the masses of the listed `pairs`. It
-    /// first tries to fit one side's marginal only, and fits both if that gap is too large.
+    /// first tries to fit only one side's marginal, where the other side's penalty is soft, and fits both if
+    /// that does not give a small enough gap.
     pub(super) fn by_pairs(&self, pairs: &PairList) -> Gap {
         let CertificateInputs { sides, iterate, .. } = *self.inputs;
         let lens = sides.each_ref().map(|side| side.len());
@@ -106,8 +108,8 @@ impl Repair<'_> {
         Gap { tested: gap.tested.max(mismatch), ..gap }
     }
 
-    /// Returns an upper bound on `ε KL(repaired | plan)`, which stays valid when other steps of the repair
-    /// add mass to the same pairs.
+    /// Returns an upper bound on `ε KL(repaired | plan)`, the entropy cost of making `plan` feasible. It
+    /// stays valid when other steps add mass to the same pairs.
     fn relative_entropy(&self, repaired: &PlanGraph, plan: &PlanGraph) -> f64 {
         let term = |(new, old): (&Edge, &Edge)| match new.weight - old.weight {
             0.0 => 0.0,
@@ -121,8 +123,9 @@ impl Repair<'_> {
         self.inputs.iterate.epsilon * repaired.edges.iter().zip(&plan.edges).map(term).sum::<f64>()
     }
 
-    /// Returns the duality gap after scaling the points of `side` to their target marginal. The other side's
-    /// marginal is left as it comes out, and is charged by that side's soft penalty.
+    /// Returns the duality gap after scaling the stored `plan` so that the marginal of `side` is the feasible
+    /// one in `targets`. The other side's marginal is left as it comes out, and is charged by that side's
+    /// soft penalty.
     fn gap_fitting_one_side(&self, plan: &PlanGraph, side: Side) -> f64 {
         let (CertificateInputs { sides, iterate, .. }, mut repaired) = (self.inputs, plan.clone());
         // The other side is scaled first, because some of its potentials may be too large for f64 to
@@ -149,9 +152,10 @@ impl Repair<'_> {
         self.relative_entropy(&repaired, plan) + penalty(Side::A) + penalty(Side::B)
     }
 
-    /// Returns the duality gap after fitting both marginals to their targets. It moves mass along a spanning
-    /// forest of the plan, routes what the forest could not carry through other pairs, and tries the forest
-    /// again on the remainder. `base` is the gap already incurred by listing the pairs.
+    /// Returns the duality gap after fitting both marginals of the stored `plan` to the feasible ones in
+    /// `targets`. It moves mass along a spanning forest of the plan, routes what the forest could not carry
+    /// through other pairs, and tries the forest again on the remainder. `base` is the gap already incurred
+    /// by listing the pairs.
     fn gap_fitting_both_sides(&self, plan: &PlanGraph, base: f64) -> Gap {
         let (targets, base) = (&self.targets.masses, base + self.targets.gap);
         let forest = Components::new(plan.lens[0] + plan.lens[1]).heaviest_bridges(&plan.edges);

@@ -16,18 +16,21 @@ use crate::model::Side;
 use crate::numeric::statistics::weighted_sum;
 use crate::ops::{Accuracy, Pass, Uploaded};
 
-/// The fraction of the allowed duality gap that the measuring passes' rounding error may use up.
+/// The fraction of the allowed duality gap that rounding error may use up, in the certificate's passes that
+/// measure a rescaled plan's marginals. Past it, they run in higher precision.
 const ROUNDING_FRACTION: f64 = 0.3;
-/// The fraction of the allowed duality gap that the measuring passes' truncation may use up.
+/// The fraction of the allowed duality gap that skipped pairs may use up, in the certificate's passes that
+/// measure a rescaled plan's marginals.
 const TRUNCATION_FRACTION: f64 = 0.15;
 /// The most times that a high-precision pass rounds an exponent, each time relative to the size of the
 /// exponent's terms.
 const PRECISE_PASS_ROUNDINGS: f64 = 8.0;
-/// A rough value of `−log(fraction of the mass that the passes leave uncertain)`, used to estimate the
-/// entropy cost of moving that mass.
+/// A rough value of `−log(fraction of the mass that the passes leave uncertain)`. The certificate uses it to
+/// estimate the entropy cost of moving that mass, when it chooses its passes' accuracy.
 const LOG_UNCERTAINTY: f64 = 15.0;
 
-/// The operators that measure the marginals of the scaled plan, with their accuracy.
+/// The operators with which the certificate measures a plan's marginals after scaling its rows or columns
+/// down, and their accuracy.
 struct MeasuringPasses<'a> {
     operators: &'a Uploaded,
     /// For each side and point, a bound on the error that these passes' rounding causes in its log marginal.
@@ -39,8 +42,8 @@ struct MeasuringPasses<'a> {
 type LogRanges = Vec<(f64, f64)>;
 
 impl Repair<'_> {
-    /// Returns the duality gap of a feasible plan made by scaling the iterate's plan down and routing the
-    /// deficits, which takes at most two passes.
+    /// Returns the duality gap of a feasible plan made by scaling the iterate's plan down and adding the mass
+    /// that its points then lack, which takes at most two passes.
     ///
     /// If `may_upload` is true and f32 rounding would use up too much of the allowed gap, the geometry is
     /// uploaded again for more precise passes: the GPU's if they are accurate enough, and otherwise the CPU's
@@ -128,8 +131,8 @@ impl Repair<'_> {
         })
     }
 
-    /// Scales the columns and then the rows down to their targets, routes the remaining deficits, and returns
-    /// the duality gap of the resulting plan.
+    /// Scales the plan's columns and then its rows down to at most their feasible marginals, adds the mass
+    /// that the points then lack, and returns the duality gap of the resulting plan.
     fn scale_and_route(&self, passes: &MeasuringPasses, prices: &RoutingPrices) -> Result<Gap> {
         let log_columns = self.log_scale_factors(Side::B, &self.unscaled_ranges(Side::B));
         let rows = self.measure(passes, Side::A, &log_columns)?;
@@ -152,8 +155,9 @@ impl Repair<'_> {
         }))
     }
 
-    /// Returns the duality gap of a repaired symmetric plan. Scaling rows and columns by the same factors
-    /// leaves equal deficits on both sides, so each point's deficit is added to the diagonal pair `(i, i)`.
+    /// Returns the duality gap of a symmetric plan once it is made feasible. Scaling rows and columns down by
+    /// the same factors leaves both sides lacking the same masses, so each point's is added to the diagonal
+    /// pair `(i, i)`.
     fn on_diagonal(&self, passes: &MeasuringPasses) -> Result<Gap> {
         let mut unscaled = self.unscaled_ranges(Side::B);
         let log_scales = self.log_scale_factors(Side::B, &unscaled);
@@ -167,7 +171,7 @@ impl Repair<'_> {
             )
         };
         // Scaling the columns shrinks no row by more than the smallest column factor. That bound is often
-        // tight enough to skip the measuring pass.
+        // tight enough to skip the pass that would measure the scaled marginals.
         let least_scale = log_scales.iter().copied().fold(0.0, f64::min);
         unscaled.iter_mut().for_each(|(least, _)| *least += least_scale);
         match gap(&unscaled) {
@@ -210,7 +214,7 @@ impl Repair<'_> {
     }
 
     /// Returns, for each point, the log of the largest factor up to 1 that is certain to bring its marginal
-    /// down to its target or below.
+    /// down to at most the one that the feasible plan must have.
     fn log_scale_factors(&self, side: Side, marginals: &LogRanges) -> Vec<f64> {
         // Where the target and the marginal are both 0 the difference of logs is NaN, which `min` turns into
         // 0, a factor of 1.
@@ -221,8 +225,9 @@ impl Repair<'_> {
             .collect()
     }
 
-    /// Returns two masses for each point after it is scaled by `exp(log_scales)`: the deficit that it
-    /// certainly has, and the further deficit that it may have within the error of `marginals`.
+    /// Returns two masses for each point after it is scaled by `exp(log_scales)`: how far it certainly falls
+    /// short of its feasible marginal, and how much further it may fall short within the error of
+    /// `marginals`.
     fn deficits(&self, side: Side, marginals: &LogRanges, log_scales: &[f64]) -> (Vec<f64>, Vec<f64>) {
         let deficit = |((target, (least, most)), log_scale): ((&f64, &(f64, f64)), &f64)| {
             let [known, possible] = [most, least].map(|log| (target - (log + log_scale).exp()).max(0.0));

@@ -13,17 +13,20 @@
 use super::{CertificateInputs, Gap};
 use crate::model::Side;
 
-/// The effect of scaling one side's marginals down to their upper limits.
+/// The effect on a certificate's duality gap of making the plan feasible by scaling one side's marginals down
+/// to their upper limits.
 #[derive(Default)]
 struct Clipped {
-    /// This side's terms of the duality gap, in cost units, before the other side is scaled.
+    /// This side's terms of the duality gap, in cost units, after its own marginals are scaled down to their
+    /// upper limits and before the other side's are.
     gap: f64,
     /// An upper bound on the growth of this side's duality gap per unit of mass that its points lose when the
-    /// other side is scaled.
+    /// other side's marginals are scaled down to their upper limits.
     slope: f64,
-    /// An upper bound on the total mass that the scaling removes.
+    /// An upper bound on the total mass removed by scaling this side's marginals down to their upper limits.
     removed: f64,
-    /// Lower and upper bounds on the total mass that remains after the scaling.
+    /// Lower and upper bounds on the total mass that remains after this side's marginals are scaled down to
+    /// their upper limits.
     mass: (f64, f64),
 }
 
@@ -40,8 +43,8 @@ impl CertificateInputs<'_> {
         Some((Gap::of(gap), (a.mass.0 - b.removed, a.mass.1)))
     }
 
-    /// Bounds the effect of scaling one side's `marginal` down to its upper limits. Returns `None` if a
-    /// point's penalty forbids a marginal of 0.
+    /// Bounds the duality gap and the lost mass from scaling one side's `marginal` down to its upper limits.
+    /// Returns `None` if a point's penalty forbids a marginal of 0.
     fn clip(&self, side: Side, marginal: &[f64]) -> Option<Clipped> {
         let (own, skipped, mut clipped) = (&self.sides[side], self.log_skipped(), Clipped::default());
         for i in own.support() {
@@ -56,8 +59,8 @@ impl CertificateInputs<'_> {
             if empty == f64::INFINITY {
                 return None;
             }
-            // Scaling rows by u and columns by v costs ε KL(uπv | π) ≤ ε Σ π (1 − uv)², which is at most 2ε Σ
-            // π ((1 − u)² + (1 − v)²). This is one point's term of that bound.
+            // Scaling rows by u and columns by v costs `ε KL(uπv | π) ≤ ε Σ π (1 − uv)²`, which is at most
+            // `2ε Σ π ((1 − u)² + (1 − v)²)`. This is one point's term of that bound.
             let scaling = 2.0 * self.iterate.epsilon * most * (1.0 - scale).powi(2);
             clipped.gap += weight * (low.max(high) + scaling);
             if empty > low && kept_least > 0.0 {

@@ -39,10 +39,11 @@ use crate::plan::Iterate;
 /// A value is certified when the relative distance between its lower and upper bounds is at most this many
 /// times the tolerance.
 const GAP_OVER_TOLERANCE: f64 = 10.0;
-/// A value below this fraction of `mass · min(ε, mean cost)` counts as nearly 0, where relative accuracy may
-/// be unattainable.
+/// After a solve stalls, its bounds are judged relative to at least this fraction of
+/// `mass · min(ε, mean cost)`, because a value nearer 0 may not attain relative accuracy.
 const NEAR_ZERO: f64 = 0.01;
-/// Bounds on the value cannot be expected to come closer than this many f64 roundings of `mass · min(ε, 1)`.
+/// After a solve stalls, bounds on the value are accepted if they are within this many f64 roundings of
+/// `mass · min(ε, 1)` of each other. They cannot be expected to come closer.
 const ZERO_ROUNDINGS: f64 = 1e3;
 /// The number of f64 roundings allowed for one term of the dual objective, in addition to those that grow
 /// with the length of a sum.
@@ -51,7 +52,8 @@ const ROUNDINGS_PER_TERM: f64 = 16.0;
 /// Lower and upper bounds on the optimal value, stored as offsets from the computed dual objective.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Certificate {
-    /// A bound on the error of the computed dual objective from rounding and truncated pairs, in cost units.
+    /// A bound on the error of the computed dual objective from rounding and from the pairs that passes
+    /// skipped, in cost units.
     dual_error: f64,
     /// The relative f64 rounding error of a sum over the points.
     rounding: f64,
@@ -59,7 +61,7 @@ pub(crate) struct Certificate {
     /// The magnitude, in cost units, by which the distance between the bounds is divided to make it relative.
     scale: f64,
     /// Lower and upper bounds on the total mass of the feasible plan that gives the upper bound on the value.
-    /// Used under hard constraints.
+    /// Partial transport compares them with the mass that it must move.
     pub feasible_mass: (f64, f64),
 }
 
@@ -68,9 +70,10 @@ pub(crate) struct Certificate {
 struct Gap {
     /// A rigorous upper bound on the duality gap. It is infinite if no feasible plan was found.
     bound: f64,
-    /// The gap that the stopping test uses. Where forbidden pairs make `bound` infinite, this is a finite
-    /// estimate, which charges leftover mass the cost of a long detour through allowed pairs. After a repair
-    /// it also covers [`Repair::mismatch`].
+    /// The duality gap that the stopping test uses, often equal to `bound`. Where forbidden pairs make
+    /// `bound` infinite, this is a finite estimate, which charges leftover mass the cost of a long detour
+    /// through allowed pairs. If the plan had to be made feasible, it is also at least the error that the
+    /// wrong marginals cause in the reported terms ([`Repair::mismatch`]).
     tested: f64,
 }
 
@@ -81,8 +84,8 @@ impl Gap {
         Self { bound, tested: bound }
     }
 
-    /// Returns the gap with the smaller `tested` value or, if both are within `allowed`, the gap with the
-    /// smaller rigorous `bound`.
+    /// Returns the duality gap with the smaller `tested` value (the one that the stopping test uses) or, if
+    /// both are within `allowed`, the gap with the smaller rigorous `bound`.
     fn better(self, other: Self, allowed: f64) -> Self {
         let rank = |gap: Self| (gap.tested.max(allowed), gap.bound);
         if rank(other) < rank(self) { other } else { self }
@@ -146,8 +149,8 @@ impl Certificate {
     }
 
     /// Returns this certificate with a floor on its `scale`, which makes the test on the bounds absolute
-    /// instead of relative. It is the last resort for a value that is nearly 0. `mass` is the plan's total
-    /// mass.
+    /// instead of relative. It is used after a solve stalls, as the last resort for a value that is nearly 0.
+    /// `mass` is the plan's total mass.
     pub fn with_scale_floor(self, problem: &Problem, accuracy: Accuracy, mass: f64) -> Self {
         let of_costs = NEAR_ZERO * accuracy.epsilon.min(problem.mean_cost());
         let of_rounding = ZERO_ROUNDINGS * f64::EPSILON * accuracy.epsilon.min(1.0)
@@ -159,15 +162,17 @@ impl Certificate {
 /// How much work to spend on finding a feasible plan for a certificate's upper bound.
 #[derive(Clone, Copy)]
 pub(crate) enum Effort<'a> {
-    /// At most two passes, on the solve's own device and in its precision. For a solve that has not
-    /// converged.
+    /// Spend at most two passes on making the plan feasible for the upper bound, on the solve's own device
+    /// and in its precision. For a solve that missed its residual or was cancelled.
     Least,
-    /// Use high-precision passes if f32 is too coarse, and list the plan's pairs if some pairs are forbidden.
+    /// Make the plan feasible for the upper bound by passes, in high precision if f32 is too coarse. If some
+    /// pairs are forbidden and the problem is not symmetric, use a list of the plan's pairs where it fits.
     Usual,
-    /// Do everything that [`Effort::Usual`] does, then list the plan's pairs if the gap is still too large.
+    /// Make the plan feasible for the upper bound as [`Effort::Usual`] does, and if passes leave the duality
+    /// gap too large, try again on a list of the plan's pairs.
     Most,
-    /// Repair the plan on a list of pairs that the solve already has. The list must omit no more mass than
-    /// the truncation tolerance.
+    /// Make the plan feasible for the upper bound on a list of its pairs that Newton's method already has.
+    /// The list must omit no more mass than the truncation tolerance.
     On(&'a PairList),
 }
 
@@ -192,15 +197,16 @@ struct CertificateInputs<'a> {
 }
 
 impl CertificateInputs<'_> {
-    /// Computes the certificate. It tries the iterate's own plan, the clipped plan and a repaired plan in
-    /// turn, and stops at the first whose duality gap meets the tolerance.
+    /// Computes the certificate. For the upper bound it tries the iterate's own plan, then (if that is
+    /// infeasible) the plan scaled down to its marginals' upper limits, then a plan refitted to feasible
+    /// marginals. It stops at the first whose duality gap meets the tolerance.
     pub fn certify(&self, effort: Effort) -> Result<Certificate> {
         let points = self.sides[0].len().min(self.sides[1].len());
         let marginals = Side::map_parallel(points, |side| self.iterate.marginal(self.sides, side));
         let (dual_error, scale) = (self.dual_error(&marginals[Side::A]), self.scale(&marginals[Side::A]));
         let width = allowed_width(scale, self.accuracy.tolerance);
-        // The gap may use what the dual's error leaves of `width`. If little or nothing is left, aim for a
-        // gap no larger than that error.
+        // The duality gap may use what the dual's error leaves of `width`, the allowed distance between the
+        // bounds. If little or nothing is left, aim for a gap no larger than that error.
         let allowed = (width - 2.0 * dual_error).max(dual_error.min(width));
         let mut gap = Gap::of(
             Side::map_parallel(points, |side| self.unrepaired_gap(side, &marginals[side])).iter().sum(),
@@ -233,9 +239,9 @@ impl CertificateInputs<'_> {
         })
     }
 
-    /// Returns the magnitude to which the bounds are relative: that of the value or, if smaller, of the part
-    /// of it that depends on where the mass goes. The other part is the entropy of a product plan, which at
-    /// large masses would hide any error.
+    /// Returns the magnitude to which the distance between the value's bounds is relative: that of the value
+    /// or, if smaller, of the part of it that depends on where the mass goes. The other part is the entropy
+    /// of a product plan, which at large masses would hide any error.
     fn scale(&self, marginal_a: &[f64]) -> f64 {
         let (mass, epsilon) = (marginal_a.iter().sum::<f64>(), self.iterate.epsilon);
         let (dual, [mass_a, mass_b]) =
@@ -249,7 +255,8 @@ impl CertificateInputs<'_> {
         }
     }
 
-    /// Returns a bound on the error of the computed dual objective, from rounding and truncated pairs.
+    /// Returns a bound on the error of the computed dual objective, from rounding and from the pairs that
+    /// passes skipped.
     fn dual_error(&self, marginal_a: &[f64]) -> f64 {
         let (Iterate { epsilon, potentials, .. }, skipped) = (self.iterate, self.log_skipped());
         let top = |side: Side| {
@@ -285,7 +292,7 @@ impl CertificateInputs<'_> {
             * (ROUNDINGS_PER_TERM + ((dimension + self.sides[0].len() + self.sides[1].len()) as f64).sqrt())
     }
 
-    /// Returns the most that truncated pairs can add to the log of a marginal:
+    /// Returns the most that the pairs skipped by a pass can add to the log of a marginal:
     /// `−log(1 − truncation_tolerance)`.
     fn log_skipped(&self) -> f64 {
         -(-self.truncation_tolerance).ln_1p()
@@ -315,19 +322,20 @@ impl CertificateInputs<'_> {
     }
 }
 
-/// The search for a feasible plan, close to the iterate's plan π, whose marginals equal `targets`. Its
-/// objective is the upper bound on the value.
+/// The certificate's search for a feasible plan, close to the iterate's plan π, whose marginals equal
+/// `targets`. Its objective is the upper bound on the value.
 struct Repair<'a> {
     inputs: &'a CertificateInputs<'a>,
     targets: Targets,
-    /// The marginals of the iterate's plan before any repair, indexed by side.
+    /// The marginals of the iterate's plan before it is made feasible, indexed by side.
     marginals: [Vec<f64>; 2],
-    /// The largest duality gap that meets the tolerance, in cost units. The search stops once it is reached.
+    /// The largest duality gap that meets the tolerance, in cost units. The search for a feasible plan stops
+    /// at one whose gap is within it.
     allowed: f64,
 }
 
 impl Repair<'_> {
-    /// Returns the duality gap of the best repaired plan found with this much `effort`.
+    /// Returns the duality gap of the best feasible plan found near the iterate's with this much `effort`.
     fn gap(&self, effort: Effort) -> Result<Gap> {
         let CertificateInputs { problem, symmetric, .. } = *self.inputs;
         match effort {
@@ -366,8 +374,8 @@ impl Repair<'_> {
 
     /// Returns `|Σ (potential − its mean) · (marginal − target)|` over both sides. This is the amount by
     /// which the plan's reported terms, such as the transport cost, fail to add up to the value because its
-    /// marginals miss the targets. It can be large even when the duality gap is small, if a few pairs of high
-    /// cost have the wrong mass.
+    /// marginals miss the targets, which are those of the certificate's feasible plan. It can be large even
+    /// when the duality gap is small, if a few pairs of high cost have the wrong mass.
     fn mismatch(&self, marginals: &[Vec<f64>; 2]) -> f64 {
         let (potentials, targets) = (&self.inputs.iterate.potentials, &self.targets.masses);
         let term = |side: Side| {

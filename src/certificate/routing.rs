@@ -15,23 +15,26 @@ use crate::numeric::statistics::{highest, weighted_sum};
 use crate::ops::pair_list::max_listed_pairs;
 use crate::plan::Cells;
 
-/// The number of steps of a repair that can add mass to the same pair. KL is convex, so with `k` steps it
-/// suffices to charge each addition `1/k` of the KL cost of an addition `k` times as large.
+/// The number of steps that can add mass to the same pair while the certificate makes a plan feasible. KL is
+/// convex, so with `k` steps it suffices to charge each addition `1/k` of the KL cost of an addition `k`
+/// times as large.
 const ADDITIONS_PER_PAIR: f64 = 3.0;
-/// The lower limit on the number of cells (clusters) for routing deficits, which is otherwise `√(N + M)`.
+/// The lower limit on the number of clusters between which the certificate routes a plan's missing mass. The
+/// number is otherwise `√(N + M)`.
 const MIN_CELLS: usize = 8;
-/// The upper limit on the number of cells (clusters) for routing deficits. The work grows with its square.
+/// The upper limit on the number of clusters between which the certificate routes a plan's missing mass. The
+/// work grows with its square.
 const MAX_CELLS: usize = 96;
-/// The number of columns that the north-west corner rule tries for a row, to find a pair that is not
-/// forbidden. The rule gives up after this many rows have found none.
+/// When the certificate routes a plan's missing mass by the north-west corner rule, the most columns tried
+/// for a row to find an allowed pair. The rule gives up after this many rows have found none.
 const LOOKAHEAD: usize = 64;
-/// The diameter of a connected graph is at most this factor times `nodes / minimum degree`. That bounds the
-/// length of a detour around forbidden pairs.
+/// The diameter of a connected graph is at most this factor times `nodes / minimum degree`. The certificate
+/// uses that to estimate the length of the detour that a plan's missing mass takes around forbidden pairs.
 const DIAMETER_FACTOR: f64 = 3.0;
 
-/// Returns one addition's part of a pair's KL cost: `KL(mass + k · added | mass) / k`, where `mass` is
-/// `exp(log_mass)` and `k` is [`ADDITIONS_PER_PAIR`]. The parts of up to `k` additions sum to an upper bound
-/// on their joint cost.
+/// Returns the share of a pair's KL cost that is charged for adding the mass `added` to it:
+/// `KL(mass + k · added | mass) / k`, where `mass` is `exp(log_mass)` and `k` is [`ADDITIONS_PER_PAIR`]. The
+/// shares of up to `k` additions sum to an upper bound on their joint cost.
 pub(super) fn added_entropy(log_mass: f64, added: f64) -> f64 {
     if added <= 0.0 {
         return 0.0;
@@ -41,16 +44,18 @@ pub(super) fn added_entropy(log_mass: f64, added: f64) -> f64 {
     (log_mass.exp() / ADDITIONS_PER_PAIR + added) * log_growth - added
 }
 
-/// The state of a repair while deficits are being put on explicit pairs.
+/// The certificate's progress in making a plan feasible, by adding the mass that its points lack on explicit
+/// pairs.
 #[derive(Clone)]
 pub(super) struct Routing {
-    /// For each side and point, the mass that it still lacks.
+    /// For each side and point, the mass that it still lacks for the plan to be feasible.
     pub deficits: [Vec<f64>; 2],
-    /// The duality gap, in cost units, caused by the mass added so far.
+    /// The duality gap, in cost units, caused by the mass added so far to make the plan feasible.
     pub gap: f64,
 }
 
-/// Per-point upper bounds on the cost of routing a unit of mass through any pair.
+/// Per-point upper bounds on the duality gap from adding a unit of mass to any pair, with which the
+/// certificate charges for a plan's missing mass.
 pub(super) struct RoutingPrices {
     /// A price for each side and point, such that `price_i + price_j ≥ C_ij − f_i − g_j − ε log(total mass)`.
     pub per_point: [Vec<f64>; 2],
@@ -69,8 +74,9 @@ impl Repair<'_> {
             + sides[1].log_weights[j]
     }
 
-    /// Routes `deficits` in index order, and returns the duality gap that `finish` computes from the result.
-    /// If that gap is too large, it also routes them between cells, and returns the better of the two.
+    /// Adds the mass that each point lacks (`deficits`) to the plan by the north-west corner rule in index
+    /// order, and returns the duality gap that `finish` computes from the result. If that gap is too large,
+    /// it also tries the rule between clusters of points, and returns the better of the two.
     pub(super) fn route(&self, deficits: [Vec<f64>; 2], finish: impl Fn(Routing) -> Gap) -> Gap {
         let start = Routing { deficits, gap: 0.0 };
         let mut in_order = start.clone();
@@ -81,8 +87,8 @@ impl Repair<'_> {
         if gap.bound <= self.allowed { gap } else { gap.better(finish(self.by_cells(start)), self.allowed) }
     }
 
-    /// Clusters the points that have deficits into cells, and applies the north-west corner rule to each pair
-    /// of cells, in order of increasing reduced cost between their landmark points.
+    /// Clusters the points that lack mass into cells, and applies the north-west corner rule to each pair of
+    /// cells, in order of increasing reduced cost between their central points.
     fn by_cells(&self, mut routing: Routing) -> Routing {
         let (geometry, iterate) = (&self.inputs.problem.geometry, self.inputs.iterate);
         let count = (geometry.len(Side::A) + geometry.len(Side::B)).isqrt().clamp(MIN_CELLS, MAX_CELLS);
@@ -112,15 +118,16 @@ impl Repair<'_> {
         routing
     }
 
-    /// Records in the call's work report that the repair computed or read the costs of this many `pairs`.
+    /// Records in the call's work report that the costs of this many `pairs` were computed or read to make
+    /// the plan feasible for the upper bound.
     fn record_costs(&self, pairs: usize) {
         let what = "part of the repair that makes the plan feasible, for the upper bound";
         self.inputs.device.meter().record_costs(&self.inputs.problem.geometry, what, pairs);
     }
 
-    /// Matches the deficits of `rows` with those of `columns` by the north-west corner rule, starting from
-    /// the end of each list and skipping forbidden pairs. The lists are left with the points that still lack
-    /// mass. Returns the number of costs computed.
+    /// Adds to the plan the mass that `rows` and `columns` lack, pairing them by the north-west corner rule,
+    /// starting from the end of each list and skipping forbidden pairs. The lists are left with the points
+    /// that still lack mass. Returns the number of costs computed.
     fn north_west_corner(
         &self,
         routing: &mut Routing,
@@ -158,13 +165,14 @@ impl Repair<'_> {
         pairs
     }
 
-    /// Returns the total mass of the target marginals, kept positive so that it can be a divisor.
+    /// Returns the total mass of the certificate's feasible plan, kept positive so that it can be a divisor.
     fn mass(&self) -> f64 {
         self.targets.masses[Side::A].iter().sum::<f64>().max(f64::MIN_POSITIVE)
     }
 
-    /// Computes a price for each point, such that the two prices of a pair bound its reduced cost. If the
-    /// plan `is_listed`, the prices also cover big-M costs. Otherwise big-M pairs are treated as forbidden.
+    /// Computes a price for each point, such that the two prices of a pair bound its reduced cost from above.
+    /// They charge for the plan's missing mass. If the plan is stored as a list of pairs (`is_listed`), the
+    /// prices also cover big-M costs. Otherwise big-M pairs are treated as forbidden.
     pub(super) fn prices(&self, is_listed: bool) -> RoutingPrices {
         let (problem, iterate, targets) = (self.inputs.problem, self.inputs.iterate, &self.targets.masses);
         let mut prices = match &problem.geometry {
@@ -215,8 +223,9 @@ impl Repair<'_> {
         RoutingPrices { per_point: prices, cover_all_pairs }
     }
 
-    /// Returns the point from which the bounds on the costs are measured: the mean of both clouds, weighted
-    /// by the target marginals. The cosine cost is undefined at a mean of 0, so for it a point of a is used.
+    /// Returns the centre through which a pair's cost is bounded by one term for each point: the mean of both
+    /// clouds, weighted by the feasible plan's marginals. The cosine cost is undefined at a mean of 0, so for
+    /// it a point of a is used.
     fn centre(&self, points: &[Matrix; 2], cost: Cost) -> Vec<f64> {
         if cost == Cost::Cosine {
             return points[Side::A].row(self.inputs.sides[Side::A].support().next().unwrap_or(0)).to_vec();
@@ -233,18 +242,18 @@ impl Repair<'_> {
         centre
     }
 
-    /// Returns `gap` plus an upper bound on the cost of joining the remaining deficits by their product plan.
-    /// `left` is an upper bound on each point's deficit. If `prices` do not cover all pairs, the result is
-    /// only an estimate, and its rigorous bound is infinite.
+    /// Returns `gap` plus an upper bound on the duality gap from adding the mass that the points still lack,
+    /// as the product plan of those masses. `left` is an upper bound on what each point lacks. If `prices` do
+    /// not cover all pairs, the result is only an estimate, and its rigorous bound is infinite.
     pub(super) fn with_product_plan(&self, gap: f64, left: &[Vec<f64>; 2], prices: &RoutingPrices) -> Gap {
         let (sides, epsilon) = (self.inputs.sides, self.inputs.iterate.epsilon);
         let total = left.iter().map(|own| own.iter().sum::<f64>()).fold(f64::INFINITY, f64::min);
         if total == 0.0 {
             return Gap::of(gap);
         }
-        // With deficits d and e, a pair of mass π gains q = d_i e_j / total, which adds at most q log(1 +
-        // ADDITIONS_PER_PAIR q/π) to the KL. That log is bounded by a sum of a row term, a column term and a
-        // shared term.
+        // With missing masses d and e, a pair of mass π gains q = d_i e_j / total, which adds at most
+        // `q log(1 + ADDITIONS_PER_PAIR q/π)` to the KL. That log is bounded by a sum of a row term, a column
+        // term and a shared term.
         let term = |side: Side| {
             let price = |i: usize| {
                 prices.per_point[side][i] + epsilon * (left[side][i] / sides[side].weights[i]).ln_1p()

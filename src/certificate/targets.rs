@@ -7,24 +7,28 @@ use crate::plan::Iterate;
 
 /// Two total masses whose relative difference is at most this are equal up to rounding.
 const EQUAL_MASSES: f64 = 4.0 * f64::EPSILON;
-/// The factor by which the trial translation of the potentials grows, until the difference between the two
-/// sides' total masses changes sign.
+/// When the certificate seeks a translation `(f + t, g − t)` that gives both sides equal total mass, the
+/// factor by which `t` grows until the difference between the totals changes sign.
 const GROWTH: f64 = 4.0;
-/// The most trial translations in the search for one that reverses which side has more mass.
+/// When the certificate seeks a translation `(f + t, g − t)` that gives both sides equal total mass, the most
+/// values of `t` tried to bracket it.
 const MAX_GROWTHS: usize = 64;
 
-/// The marginals that a repaired plan must have.
+/// The marginals to which the certificate fits the iterate's plan, to make it feasible for the upper bound on
+/// the value.
 pub(super) struct Targets {
-    /// The target mass of each point, indexed by side.
+    /// For each side and point, the marginal that the certificate's feasible plan must have.
     pub masses: [Vec<f64>; 2],
-    /// The penalties' terms of the duality gap at the target marginals, in cost units.
+    /// The penalties' terms of the duality gap at the marginals chosen for the certificate's feasible plan,
+    /// in cost units.
     pub gap: f64,
 }
 
 impl Targets {
-    /// Takes as targets the marginal that each side would have after an exact Sinkhorn update. If the two
-    /// totals differ, they are interpolated towards the marginals after a translation `(f + t, g − t)`, which
-    /// changes the mass where the penalties charge least for it.
+    /// Chooses the marginals of the certificate's feasible plan: those that each side would have after an
+    /// exact Sinkhorn update. If the two totals differ and a side is unbalanced, they are interpolated
+    /// towards the marginals after a translation `(f + t, g − t)`, which changes the mass where the penalties
+    /// charge least for it.
     pub fn new(sides: &[Constraint; 2], iterate: &Iterate) -> Self {
         let ratios_at = |translation: f64| {
             Side::BOTH.map(|side| {

@@ -9,14 +9,15 @@ use crate::model::Side;
 use crate::ops::Phase;
 use crate::plan::{Iterate, MarginalError};
 
-/// The safety factor on the next target residual after a certificate whose bounds were `excess` times too
-/// wide: `target = residual · TARGET_MARGIN / excess`.
+/// The safety factor on the marginal residual that a solver aims for next, after bounds on the value that
+/// were `excess` times too wide: `target = residual · TARGET_MARGIN / excess`.
 const TARGET_MARGIN: f64 = 0.8;
-/// The next target residual is at most this fraction of the current residual, so that there is enough
-/// progress to justify another certificate.
+/// After bounds on the value that were too wide, the solver aims for at most this fraction of its current
+/// marginal residual, so that there is enough progress to justify computing them again.
 const MAX_TARGET_FRACTION: f64 = 0.7;
-/// The next target residual is at least this fraction of the current residual, because the duality gap is
-/// assumed proportional to the residual only over a short range.
+/// After bounds on the value that were too wide, the solver aims for no less than this fraction of its
+/// current marginal residual, because the duality gap is assumed proportional to the residual only over a
+/// short range.
 const MIN_TARGET_FRACTION: f64 = 0.1;
 
 /// An iterate whose marginals' rounding error has been measured against the f64 reference.
@@ -34,7 +35,8 @@ pub(crate) struct Audited<'a> {
 
 impl<'a> Audited<'a> {
     /// Audits `iterate` by recomputing a sample of each side's rows in f64. `errors` are its marginal errors
-    /// before the audit, and `truncation_tolerance` is the one used by the passes that gave its softmins.
+    /// before the audit, and `truncation_tolerance` is the fraction of a marginal that the passes which gave
+    /// its softmins may have skipped.
     pub fn new(
         setup: &'a Setup,
         iterate: &'a Iterate,
@@ -82,8 +84,8 @@ impl<'a> Audited<'a> {
     }
 }
 
-/// Returns the target residual to reach before the next certificate, given that the certificate at `residual`
-/// had bounds `excess` times too wide.
+/// Returns the marginal residual to reach before bounding the value again, given that the bounds at
+/// `residual` were `excess` times too wide.
 pub(crate) fn next_target(residual: f64, excess: f64) -> f64 {
     (residual * (TARGET_MARGIN / excess).clamp(MIN_TARGET_FRACTION, MAX_TARGET_FRACTION)).max(f64::EPSILON)
 }

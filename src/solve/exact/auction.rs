@@ -22,7 +22,7 @@ pub(super) const UNMATCHED: u32 = u32::MAX;
 /// The factor by which the auction's slack (the minimum bid increment) shrinks from one ε-scaling phase to
 /// the next.
 pub(super) const SLACK_DIVISOR: f64 = 5.0;
-/// The number of bids between two checks for cancellation.
+/// The number of auction bids between two checks for cancellation.
 const BIDS_PER_CHECK: usize = 1 << 12;
 
 /// A row's column of least reduced cost `C_ij − g_j`, with the row's two least reduced costs. `second` may be
@@ -34,7 +34,8 @@ pub(super) struct BestColumn {
     pub second: f64,
 }
 
-/// The source of costs for an auction, which finds each bidding row's best column and sets its slack.
+/// The source of costs for an auction, which finds each bidding row's best column and sets its minimum bid
+/// increment (slack).
 pub(super) trait Market {
     /// Returns the column of least reduced cost for `row`, under the matching's current potential.
     fn choose(&mut self, row: usize, matching: &Matching) -> BestColumn;
@@ -43,7 +44,7 @@ pub(super) trait Market {
     fn slack(&self, row: usize) -> f64;
 }
 
-/// A partial matching, and the columns' potentials.
+/// The state of an assignment solver: a partial matching of rows to columns, and the columns' potentials.
 pub(super) struct Matching {
     /// The columns' potential `g`. It may have padding after the last column.
     pub potential: Vec<f64>,
@@ -56,8 +57,8 @@ pub(super) struct Matching {
 /// Statistics of one run of the auction.
 pub(super) struct BidCounts {
     pub bids: usize,
-    /// The number of rows whose two best columns were within the slack of each other at their first bid. A
-    /// large count means that the slack is still too coarse.
+    /// The number of rows whose two best columns were within the slack (the minimum bid increment) of each
+    /// other at their first bid. A large count means that the slack is still too coarse.
     pub undecided: usize,
 }
 

@@ -2,7 +2,8 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-/// A pair as `(i, j, cost)`, where `i` indexes a's points and `j` indexes b's, offset to follow all of a's.
+/// A candidate edge of the network simplex, as `(i, j, cost)`, where `i` indexes a's points and `j` indexes
+/// b's, offset to follow all of a's.
 pub(super) type Pair = (u32, u32, f64);
 
 /// Returns a deterministic hash of `point` and `draw`, used as a random number to spread the points' choices

@@ -10,19 +10,21 @@
 use super::candidates::pseudo_random;
 use crate::model::Entropy;
 
-/// The approximate floor on a point's marginal under a smooth penalty, so that a point whose mass underflows
-/// still has a best partner.
+/// The approximate floor that the exact solver puts on a point's marginal under a smooth penalty, so that a
+/// point whose mass underflows still has a best partner.
 pub(super) const MASS_FLOOR: f64 = 1e-280;
-/// The cap on a point's marginal under a smooth penalty, low enough that sums of marginals do not overflow.
+/// The exact solver's cap on a point's marginal under a smooth penalty, low enough that sums of marginals do
+/// not overflow.
 pub(super) const MASS_CEILING: f64 = 1e280;
 /// Under some penalties the marginal tends to infinity at a lowest potential, too steeply for f64 to resolve.
-/// Within this relative distance of that potential, the curve is replaced by a steep straight line.
+/// Within this relative distance of that potential, the exact solver replaces the marginal's curve by a steep
+/// straight line.
 const KNEE: f64 = 2e-7;
 /// Under some penalties the marginal reaches 0 at a highest potential. From this relative distance below that
-/// potential, the curve is replaced by an exponential decay, which stays positive.
+/// potential, the exact solver replaces the marginal's curve by an exponential decay, which stays positive.
 const TAIL: f64 = 1e-9;
-/// If a final potential is below the penalty's lowest potential by more than this fraction, the point's mass
-/// is taken to be unbounded.
+/// If the simplex ends with a potential below the lowest that its smooth penalty allows by more than this
+/// fraction, the point's mass is taken to be unbounded.
 const MAX_OVERSHOOT: f64 = 1e-3;
 
 /// The optimal marginal of one point under a smooth penalty, as a decreasing function of its potential.
@@ -31,20 +33,24 @@ pub(super) struct MarginalCurve {
     entropy: Entropy,
     weight: f64,
     least_mass: f64,
-    /// The potential below which the curve is replaced by a steep straight line.
+    /// The potential below which the marginal follows a steep straight line, instead of following the
+    /// penalty's curve to infinity.
     knee: f64,
-    /// The minimum steepness of the straight line below `knee`, in mass per unit of potential.
+    /// The minimum steepness, in mass per unit of potential, of the straight line that the marginal follows
+    /// at potentials below `knee`.
     line_slope: f64,
-    /// The potential above which the curve is replaced by an exponential decay.
+    /// The potential above which the marginal decays exponentially, instead of following the penalty's curve
+    /// to 0.
     tail: f64,
 }
 
 impl MarginalCurve {
-    /// Returns the curve of the point with index `point`. `total_weight` is the sum of all the problem's
-    /// weights: the line below the knee is steep enough to reach that mass by the lowest potential.
+    /// Returns the curve of optimal marginal against potential for the point with index `point`.
+    /// `total_weight` is the sum of all the problem's weights: where the curve has a pole, the straight line
+    /// that replaces it is steep enough to reach that mass there.
     pub fn new(point: usize, entropy: Entropy, weight: f64, total_weight: f64) -> Self {
-        // Each point gets a slightly different floor, so that points with no mass are not tied with each
-        // other.
+        // Each point gets a slightly different least marginal, so that points with no mass are not tied with
+        // each other.
         let least_mass = MASS_FLOOR * (1.0 + (pseudo_random(point, 0) % 4_096) as f64 / 4_096.0);
         let lowest = entropy.lowest_potential();
         Self {
@@ -78,18 +84,20 @@ impl MarginalCurve {
         }
     }
 
-    /// Returns the change of potential, in cost units, over which the marginal changes by a factor of about
-    /// e.
+    /// Returns the change of potential, in cost units, over which the marginal changes by a factor of about e
+    /// near a potential of 0. Under KL it is ρ.
     pub fn scale(&self) -> f64 {
         self.entropy.stiffness(0.0)
     }
 
-    /// Returns whether `potential` is on the steep straight line that replaces the curve near its pole.
+    /// Returns whether `potential` is on the steep straight line that replaces the marginal's curve near the
+    /// potential at which the marginal would be infinite.
     pub fn is_steep_at(&self, potential: f64) -> bool {
         potential < self.knee
     }
 
-    /// Returns `−d mass / d potential` on the steep straight line below the knee.
+    /// Returns `−d mass / d potential` on the steep straight line that replaces the marginal's curve near its
+    /// pole.
     pub fn steep_slope(&self) -> f64 {
         self.at(self.knee.next_down()).1
     }

@@ -19,8 +19,8 @@ use crate::plan::{Callback, Progress, Status};
 use crate::strategy::exact::{ExactMethod, exact_method, prefers_dense};
 use crate::strategy::{Path, Shape};
 
-/// The total masses that [`solve_small`] accepts. In this range, no product of a mass and an accepted cost
-/// overflows.
+/// The total masses accepted by [`solve_small`], the fast path for small exact problems. In this range, no
+/// product of a mass and an accepted cost overflows.
 const ORDINARY_MASSES: RangeInclusive<f64> = 1e-100..=1e100;
 
 /// Solves `problem` at ε = 0 with the dense solver or the multiscale auction. Returns `Ok(None)` if neither
@@ -87,8 +87,8 @@ pub fn solve_small(costs: &[f64], [a, b]: [&[f64]; 2]) -> Option<Vertex> {
     DenseTransport::new([a, &b]).solve(costs)
 }
 
-/// Solves on the whole cost matrix, computing it first for clouds, and records the work. Returns `None` if
-/// the plan cannot be certified.
+/// Solves balanced transport exactly on the whole cost matrix, computing it first for clouds, and records the
+/// work. Returns `None` if the plan cannot be certified.
 fn solve_dense(device: &Device, geometry: &Geometry, weights: [&[f64]; 2]) -> Option<Vertex> {
     let meter = device.meter();
     let preparing = meter.phase(Phase::Prepare);

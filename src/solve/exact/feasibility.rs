@@ -16,13 +16,13 @@ use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::model::{Constraint, Geometry, MASS_ROUNDING, Side};
 
-/// The most pairs of finite cost that one round of the maximum flow adds for each point that could send more
-/// mass.
+/// The most pairs of finite cost added for each point that could send more mass, in one round of the maximum
+/// flow that checks whether a feasible plan exists.
 const NEW_PARTNERS: usize = 4;
 
 /// Returns the mass by which the best plan on pairs of finite cost falls short of the hard constraints.
-/// `mass` is the total that a partial plan must move. A shortfall larger than the rounding of the weights
-/// ([`MASS_ROUNDING`]) is an [`Error::Infeasible`].
+/// `mass` is the total that a partial plan must move, and `None` for any other plan. A shortfall larger than
+/// the rounding of the weights ([`MASS_ROUNDING`]) is an [`Error::Infeasible`].
 pub(crate) fn unmatched_mass(
     device: &Device,
     geometry: &Geometry,

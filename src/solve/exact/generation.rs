@@ -12,13 +12,15 @@ use crate::numeric::statistics::{median, weighted_sum};
 
 /// The most new candidate partners that one pricing pass finds for each point.
 const NEW_PARTNERS: usize = 4;
-/// A pair becomes a candidate if its reduced cost `C_ij − f_i − g_j` is below this fraction of the typical
-/// gap between a point's best partners. Pairs that are nearly violated are likely to be violated next.
+/// A pricing pass may make a pair a candidate for the simplex if its reduced cost `C_ij − f_i − g_j` is below
+/// this fraction of the typical gap between a point's best partners. Pairs that are nearly violated are
+/// likely to be violated next.
 const NEARLY_TIGHT: f64 = 0.5;
-/// The number of extra candidates drawn at random for a point whose best partners appear to be tied.
+/// The number of extra candidate pairs for the simplex that are drawn at random for a point whose best
+/// partners appear to be tied.
 const TIED_PARTNERS: usize = 8;
-/// The initial limit on candidate pairs per point. Past it, up to half are dropped: those with the largest
-/// reduced costs.
+/// The initial limit on the network simplex's candidate pairs, per point on average. Past it, up to half are
+/// dropped: those with the largest reduced costs.
 const MAX_CANDIDATES_PER_POINT: usize = 32;
 
 /// The state of column generation: the network simplex, its candidate pairs, and the pricing passes that find
@@ -37,7 +39,8 @@ pub(super) struct ColumnGeneration<'a> {
 
 impl<'a> ColumnGeneration<'a> {
     /// Sets up the simplex with no flow, and with each point's best partners in `rankings` as the first
-    /// candidates. `mass` is the total that a partial plan must move, and `gap` is from `typical_gap`.
+    /// candidates. `mass` is the total that a partial plan must move (`None` for any other plan), and `gap`
+    /// is the typical difference between the scores of a point's best partners.
     pub fn new(
         pricing: Pricing<'a>,
         sides: [Constraint; 2],
@@ -59,8 +62,8 @@ impl<'a> ColumnGeneration<'a> {
         generation
     }
 
-    /// Adds `more` to the candidates. If there are already too many, it first drops those with the largest
-    /// reduced costs.
+    /// Adds `more` to the simplex's candidate pairs. If there are already too many, it first drops those with
+    /// the largest reduced costs.
     pub fn add(&mut self, more: Vec<Pair>) {
         if more.is_empty() {
             return;
@@ -69,8 +72,8 @@ impl<'a> ColumnGeneration<'a> {
         let (simplex, network, mut least_excess) = (&self.simplex, &self.network, f64::NEG_INFINITY);
         if self.candidates.len() > self.max_candidates {
             least_excess = median(self.candidates.pairs().map(|pair| simplex.excess(pair))).min(-self.gap);
-            // The limit grows at each pruning, so that the rounds cannot drop and re-add the same pairs for
-            // ever.
+            // The limit grows at each pruning, so that column generation cannot drop and re-add the same
+            // pairs for ever.
             self.max_candidates += network.len();
         }
         let is_kept = |pair| {
@@ -103,7 +106,8 @@ impl<'a> ColumnGeneration<'a> {
         )
     }
 
-    /// Runs the final pricing pass for b's points, or returns `None` if they all have mass and so need none.
+    /// Runs the final pricing pass for b's points, which finds the best partner and c-transform of those that
+    /// have no mass. Returns `None` if they all have mass.
     ///
     /// If both sides have points of zero weight, the result's c-transform also runs over a's points of zero
     /// weight, so that `f_i + g_j ≤ C_ij` holds between two such points. Their potential `f` is taken from
@@ -127,9 +131,9 @@ impl<'a> ColumnGeneration<'a> {
     /// Prices all pairs, and returns the new candidates and the ranking of a's points. There are no new
     /// candidates if `f_i + g_j ≤ C_ij` on every pair.
     ///
-    /// If `allowed_uncertainty` is given, an empty result is rechecked at higher precision until the kernels'
-    /// rounding could hide at most that much of the value, in cost units. `round` seeds the choice among
-    /// ties.
+    /// If `allowed_uncertainty` is given, an empty result is rechecked at higher precision until the kernels
+    /// are finer than f32 and their rounding could hide at most that much of the value, in cost units. With
+    /// `None` there is no recheck. `round` seeds the choice among ties.
     pub fn price(
         &mut self,
         marginals: &[f64],

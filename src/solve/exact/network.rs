@@ -17,26 +17,28 @@ use super::staircase::Staircases;
 use crate::model::{Constraint, Entropy, Penalty, Side};
 use crate::numeric::statistics::weighted_quantile;
 
-/// A flow or marginal below this counts as 0, because it can come from the floor on smooth penalties'
-/// marginals alone.
+/// In the network simplex, a flow or marginal below this counts as 0, because `MASS_FLOOR`, the least
+/// marginal under a smooth penalty, could alone account for it.
 pub(super) const NEGLIGIBLE_MASS: f64 = 1e10 * MASS_FLOOR;
-/// A point whose marginal is at most this fraction of its weight counts as having lost its mass. The same
-/// fraction of the weight is the floor on each point's term in the denominator of the residual.
+/// In the exact solver, a point whose marginal is at most this fraction of its weight counts as having lost
+/// its mass. The same fraction of the weight is the floor on each point's term in the denominator of the
+/// residual.
 const LOST_FRACTION: f64 = 1e-8;
-/// The largest fraction of its magnitude by which a potential is lowered to cover its rounding error. A small
-/// potential that is the difference of two huge numbers has a larger error, but lowering its partner's
-/// potential covers that.
+/// The largest fraction of its magnitude by which the simplex's potential at a point that has lost its mass
+/// is lowered, so that its rounding error cannot violate `f_i + g_j ≤ C_ij`. A small potential that is the
+/// difference of two huge numbers has a larger error, but lowering its partner's potential covers that.
 const MAX_LOWERING: f64 = 1e-12;
-/// Under a smooth penalty, a point's initial marginal is capped at this many times its weight, because its
-/// initial potential may be far from optimal.
+/// Under a smooth penalty, the marginal that the simplex's start derives from a point's initial potential is
+/// capped at this many times its weight, because that potential may be far from optimal.
 const MAX_FIRST_RATIO: f64 = 1e3;
 
 /// The nodes of the network simplex, each with its weight and penalty: a's points, then b's. In partial
 /// transport, each side ends with a dummy point (its sink) that absorbs unmoved mass.
 pub(super) struct Network {
-    /// The number of nodes on each side, including its sink if there is one.
+    /// The number of nodes on each side: its points, plus in partial transport a dummy point (the sink).
     pub lens: [usize; 2],
-    /// The total mass that a partial plan must move. `None` if the mass is not fixed, and there are no sinks.
+    /// The total mass that a partial plan must move. `None` if the penalties decide the mass, in which case
+    /// the network has no dummy points (sinks).
     pub mass: Option<f64>,
     weights: Vec<f64>,
     entropies: Vec<Entropy>,
@@ -64,15 +66,16 @@ impl Network {
         self.weights.len()
     }
 
-    /// Returns the node indices of one side's real points. The side's sink, if any, is the node at the
-    /// range's end.
+    /// Returns the node indices of one side's real points. In partial transport, the side's dummy point (its
+    /// sink) is the node just past them.
     pub fn points(&self, side: Side) -> Range<usize> {
         let first = side.pick(0, self.lens[Side::A]);
         first..first + self.lens[side] - usize::from(self.mass.is_some())
     }
 
-    /// Returns the marginal curve of each node that has positive weight and a smooth penalty, and `None` for
-    /// the other nodes. Returns `None` as a whole if there is no such node.
+    /// Returns the optimal marginal, as a function of the potential, of each node that has positive weight
+    /// and a smooth penalty, and `None` for the other nodes. Returns `None` as a whole if there is no such
+    /// node.
     pub fn curves(&self) -> Option<Vec<Option<MarginalCurve>>> {
         let total = self.weights.iter().sum();
         let curve = |point| {
@@ -86,7 +89,7 @@ impl Network {
         self.weights[point] > 0.0 && self.entropies[point].steps().is_none()
     }
 
-    /// Returns the node indices of one side, including its sink.
+    /// Returns the node indices of one side, including the dummy point (sink) of partial transport.
     fn all_points(&self, side: Side) -> Range<usize> {
         side.pick(0..self.lens[Side::A], self.lens[Side::A]..self.len())
     }
@@ -102,8 +105,8 @@ impl Network {
         i as usize == self.points(Side::A).end || j as usize == self.points(Side::B).end
     }
 
-    /// Returns the zero-cost pairs from each real point to the other side's sink. There are none unless the
-    /// plan is partial.
+    /// Returns the zero-cost pairs from each real point to the other side's sink, the dummy point that
+    /// absorbs unmoved mass. There are none unless the plan is partial.
     pub fn sink_pairs(&self) -> impl Iterator<Item = Pair> {
         Side::BOTH.into_iter().filter(|_| self.mass.is_some()).flat_map(move |side| {
             (0..self.lens[side] - 1).map(move |i| self.pair(side, i, self.lens[side.other()] - 1, 0.0))
@@ -111,8 +114,8 @@ impl Network {
     }
 
     /// Concatenates both sides' potentials in node order. In partial transport, each side's potentials are
-    /// capped at the quantile below which its points hold the mass to move, and the other side's sink gets
-    /// minus that cap.
+    /// capped at the quantile below which its points hold the mass to move, and the other side's dummy point
+    /// (sink) gets minus that cap.
     pub fn join(&self, potentials: &[Vec<f64>; 2]) -> Vec<f64> {
         let Some(mass) = self.mass else { return potentials.concat() };
         let ceilings = Side::BOTH
@@ -123,9 +126,10 @@ impl Network {
         Side::BOTH.into_iter().flat_map(own).collect()
     }
 
-    /// Returns the initial staircases, for a plan with no flow. `centres` are the nodes' initial potentials,
-    /// and a node may drop its mass at `centre + width`. A point with a smooth penalty is held at the
-    /// marginal that is optimal for its centre, rescaled to bring the two sides' totals into agreement.
+    /// Returns the simplex's initial staircases (each node's marginal as a step function of its potential),
+    /// for a plan with no flow. `centres` are the nodes' initial potentials, and a node may drop its mass at
+    /// `centre + width`. A point with a smooth penalty is held at the marginal that is optimal for its
+    /// centre, rescaled towards the other side's total if that side is smooth or balanced.
     pub fn first_staircases(&self, centres: &[f64], width: f64) -> Staircases {
         let optimal_mass = |point: usize| {
             let entropy = self.entropies[point];
@@ -160,9 +164,9 @@ impl Network {
         stairs
     }
 
-    /// Returns the staircases for a plan with these `marginals`, in which a node may drop its mass at the
-    /// potential `centre + width`. Points with a smooth penalty follow their curves instead, and get no
-    /// finite step.
+    /// Returns the staircases (each node's marginal as a step function of its potential) for a plan with
+    /// these `marginals`. A node may drop its mass at the potential `centre + width`. Points with a smooth
+    /// penalty follow a continuous curve instead, and get no finite step.
     pub fn staircases(&self, centres: &[f64], width: f64, marginals: &[f64]) -> Staircases {
         let mut stairs = Staircases::default();
         for (point, &marginal) in marginals.iter().enumerate() {
@@ -199,9 +203,9 @@ impl Network {
         self.points(side).map(lowered).collect()
     }
 
-    /// Returns the larger of the two sides' `Σ|marginal − target| / Σ target`, where a node's target is the
-    /// nearest marginal that is optimal for its potential. Only the nodes that pass `is_counted` add to the
-    /// numerator.
+    /// Returns the simplex's marginal residual: the larger of the two sides'
+    /// `Σ|marginal − target| / Σ target`, where a node's target is the nearest marginal that is optimal for
+    /// its potential. Only the nodes that pass `is_counted` add to the numerator.
     pub fn residual(&self, simplex: &Simplex, marginals: &[f64], is_counted: impl Fn(usize) -> bool) -> f64 {
         let of_side = |side: Side| {
             let (mut missed, mut total) = (0.0, 0.0f64);

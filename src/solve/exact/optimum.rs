@@ -14,14 +14,16 @@ use crate::model::{Constraint, Geometry, Problem, Side};
 use crate::numeric::statistics::{compensated_sum, weighted_sum};
 use crate::plan::{PlanEntry, SparsePlan, Status};
 
-/// A flow below this fraction of the smaller of its two points' marginals is only rounding error, and is left
-/// out of the plan.
+/// A simplex flow below this fraction of the smaller of its two points' marginals is only rounding error, and
+/// is left out of the plan.
 const FLOW_ROUNDING: f64 = 8.0 * f64::EPSILON;
 /// The largest relative gap between the bounds at which an exact solve counts as converged, however loose the
-/// tolerance. The gap caused by the rounding of the weights is allowed in addition.
+/// tolerance. The gap caused by the rounding of the weights is allowed in addition, and a value near 0 has an
+/// absolute test instead.
 pub(super) const MAX_RELATIVE_GAP: f64 = 1e-6;
-/// Bounds within this fraction of `mass · mean cost` of each other are at the limit of f64, and are accepted.
-/// This certifies a value that is nearly 0, where a relative gap cannot be met.
+/// An exact solve's bounds on the value that are within this fraction of `mass · mean cost` of each other are
+/// at the limit of f64, and are accepted. This certifies a value that is nearly 0, where a relative gap
+/// cannot be met.
 const NEAR_ZERO: f64 = 1e-12;
 
 /// The result of a solve at ε = 0: a sparse plan, its potentials, and bounds on the optimal value.
@@ -87,8 +89,8 @@ impl Optimum {
     }
 
     /// Builds the result from the final state of `simplex`, and computes the bounds on the value. `rows` and
-    /// `columns` are the final best partners of a's and b's points. `columns` is needed only if one of b's
-    /// points has no mass.
+    /// `columns` are the final best partners of a's and b's points. `columns` is `None` if all of b's points
+    /// have mass.
     pub(super) fn new(
         problem: &Problem,
         mut sides: [Constraint; 2],
@@ -121,8 +123,8 @@ impl Optimum {
             let [a, b] = Side::BOTH.map(|side| weighted_sum(&sides[side].weights, &potentials[side]));
             shift = (b - a) / (2.0 * sides[Side::A].mass());
         }
-        // The potentials were rounded at their magnitude before the shift, so the error bound must include
-        // it.
+        // The potentials were rounded before they were shifted, so the error bound must include the size of
+        // the shift.
         dual.size += 2.0 * shift.abs() * sides[Side::A].mass();
         for side in Side::BOTH {
             let values = potentials[side].iter_mut().chain(transforms[side].iter_mut().flatten());
@@ -219,8 +221,8 @@ impl Optimum {
     }
 }
 
-/// Returns the simplex's flows as a sparse plan, with its transport cost. Flows to sinks and flows that are
-/// only rounding error are left out.
+/// Returns the simplex's flows as a sparse plan, with its transport cost. Flows to the dummy points (sinks)
+/// of partial transport, and flows that are only rounding error, are left out.
 fn plan_of(network: &Network, simplex: &Simplex, marginals: &[f64]) -> (SparsePlan, TrackedSum) {
     let (mut transport_cost, mut entries) = (TrackedSum::default(), Vec::new());
     for (i, j, cost, mass) in simplex.flows() {

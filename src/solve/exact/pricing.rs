@@ -19,16 +19,16 @@ use crate::ops::{Accuracy, Pass, Phase, Prepared, Uploaded};
 use crate::strategy::Path;
 use crate::strategy::exact::MAX_STORED_EXACT_PAIRS;
 
-/// The number of pairs in one parallel task of a scan on the host.
+/// The number of pairs in one parallel task when the host scans all the costs for each point's best partners.
 const TASK_PAIRS: usize = 1 << 18;
 /// The fewest columns in one parallel task that ranks partners for b's points. Such a task reads a slice of
 /// this width from every row of the matrix.
 const MIN_TASK_COLUMNS: usize = 64;
-/// The number of scores that a scan tests at once, so that it can skip them together if none enters the
-/// ranking.
+/// The number of scores that the host's scan for best partners tests at once, so that it can skip them
+/// together if none is high enough.
 const CHUNK: usize = 8;
-/// The error of a row's scores from the kernels is assumed to be at most this many times the largest error
-/// measured on that row's best pairs.
+/// In a pricing pass, the kernels' rounding error in a row's scores is assumed to be at most this many times
+/// the largest error found by recomputing that row's best pairs in f64.
 const ERROR_MARGIN: f64 = 4.0;
 
 /// One slot in a point's list of best partners.
@@ -101,13 +101,14 @@ impl Ranking {
 /// Runs pricing passes, which find each point's best partners among all pairs, on a device or on the host.
 pub(crate) struct Pricing<'a> {
     device: &'a Device,
-    /// The problem's geometry, or its stored cost matrix if there are few pairs.
+    /// The problem's geometry, with clouds replaced by their stored cost matrix if there are few pairs.
     pub geometry: Geometry,
-    /// The device kernels that run the passes. `None` if the host scans the costs in f64.
+    /// The device kernels that run the pricing passes. `None` if the host scans the costs in f64.
     kernels: Option<PricingKernels>,
 }
 
-/// A geometry uploaded to a device for pricing passes. `epsilon` only sets the scale of its kernel units.
+/// A geometry uploaded to a device for pricing passes. `epsilon` adds no entropy, and only sets the units in
+/// which the kernels compute.
 struct PricingKernels {
     prepared: Prepared,
     operators: Uploaded,
@@ -129,9 +130,9 @@ impl PricingKernels {
 }
 
 impl<'a> Pricing<'a> {
-    /// Prepares pricing passes on `geometry`, which is the problem's own or the result of
-    /// [`stored_if_small`]. `annealed` is the last entropic stage of the warm start, if there was one, whose
-    /// uploaded points are reused.
+    /// Prepares pricing passes on `geometry`, which is the problem's own or its costs stored as a matrix
+    /// ([`stored_if_small`]). `annealed` is the last entropic stage of the warm start, if there was one,
+    /// whose uploaded points are reused.
     pub fn new(
         device: &'a Device,
         problem: &Problem,
@@ -163,9 +164,9 @@ impl<'a> Pricing<'a> {
         self.kernels.as_ref().is_some_and(PricingKernels::is_in_f32)
     }
 
-    /// Switches the passes to the next higher precision: from f32 to a GPU's precise kernels if it has them,
-    /// from anything below f64 to the CPU's f64 kernels, and from f64 kernels to the host's scan, which is
-    /// exact.
+    /// Switches the pricing passes to the next higher precision: from f32 to a GPU's precise kernels if it
+    /// has them, from anything below f64 to the CPU's f64 kernels, and from f64 kernels to the host's scan,
+    /// which is exact.
     pub(super) fn refine(&mut self) -> Result<()> {
         let Some(kernels) =
             self.kernels.take().filter(|kernels| !kernels.operators.strategy.profile.is_f64())
@@ -210,8 +211,8 @@ impl<'a> Pricing<'a> {
         Ok(ranking)
     }
 
-    /// Fills `ranking` with the partners that the device's kernels pick, rescored in f64, and estimates each
-    /// point's uncertainty from the differences between the two scores.
+    /// Fills `ranking` with the partners that the device's kernels pick, rescored in f64, and estimates from
+    /// the two scores' differences how far a missed partner could outscore each point's best.
     fn by_kernels(&self, operators: &Uploaded, pass: Pass, ranking: &mut Ranking) -> Result<()> {
         let k = ranking.k;
         let mut found = vec![
@@ -322,8 +323,8 @@ fn rank_along(places: &mut [RankedPartner], bias: &[f64], costs: &[f64]) {
     }
 }
 
-/// Tries to insert `partner` into the ranking of each of several points, whose costs to it are `costs`.
-/// `floors` caches the score that each point's ranking must exceed.
+/// Tries to insert `partner`, at the score `bias − cost`, into the list of best partners of each of several
+/// points, whose costs to it are `costs`. `floors` caches the score that each point's ranking must exceed.
 fn rank_across(places: &mut [RankedPartner], floors: &mut [f64], partner: usize, bias: f64, costs: &[f64]) {
     let (k, costs) = (places.len() / floors.len(), &costs[..floors.len()]);
     let mut offer = |point: usize| rank(&mut places[point * k..][..k], bias - costs[point], partner);

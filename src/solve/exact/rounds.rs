@@ -19,18 +19,19 @@ use crate::model::{Constraint, Problem, Side, reconcile_masses};
 use crate::ops::Phase;
 use crate::plan::{Callback, Progress, Status};
 
-/// The fraction of the objective that rounding in the final pricing pass may leave unverified. Past it, the
-/// pass is repeated at a higher precision.
+/// The fraction of the objective that rounding may leave unverified in the exact solver's final pricing pass,
+/// which checks `f_i + g_j ≤ C_ij` on all pairs. Past it, the pass is repeated at a higher precision.
 const RELATIVE_UNCERTAINTY: f64 = 1e-11;
-/// How far a potential may initially rise before its point drops mass (the staircases' width), as a multiple
-/// of the typical gap between a point's best partners. It is also multiplied by `min(N, M) / max(N, M)`,
-/// because a point with many partners gains another after a smaller change of its potential.
+/// How far a potential may rise above its start in the simplex's first round before its point may drop its
+/// mass, as a multiple of the typical gap between a point's best partners. It is also multiplied by
+/// `min(N, M) / max(N, M)`, because a point with many partners gains another after a smaller change of its
+/// potential.
 const FIRST_WIDTH: f64 = 8.0;
-/// The factor by which the staircases' width grows after a round in which some point dropped mass that its
-/// true penalty would keep.
+/// The simplex lets a point drop its mass once its potential has risen by a set width. That width grows by
+/// this factor after a round in which some point dropped mass that its true penalty would keep.
 const WIDENING: f64 = 4.0;
-/// A plan counts as feasible if the fraction of its mass that is missing is within this many f64 roundings,
-/// plus one for each point.
+/// The simplex's plan counts as feasible if the fraction of its mass that is missing is within this many f64
+/// roundings, plus one for each point, plus an allowance for mass that no plan can match.
 const MASS_ROUNDINGS: usize = 64;
 
 /// The inputs of the general exact solver, which alternates rounds of the network simplex with pricing
@@ -44,7 +45,7 @@ pub(crate) struct GeneralExactSolver<'a> {
     /// A warm start for b's potential. If `None`, one is guessed from the costs.
     pub start: Option<Vec<f64>>,
     pub tolerance: f64,
-    /// The number of iterations already spent on the warm start. Each round of the simplex adds one.
+    /// The number of iterations already spent on the entropic warm start. Each round of the simplex adds one.
     pub iterations: usize,
     pub max_iterations: usize,
 }
@@ -53,16 +54,17 @@ pub(crate) struct GeneralExactSolver<'a> {
 /// cost.
 struct ReducedSides {
     sides: [Constraint; 2],
-    /// The penalty for the isolated points' lost mass, in cost units.
+    /// The penalty, in cost units, for losing the mass of the points that have no partner at a finite cost.
     isolated_penalty: f64,
-    /// The fraction of the lighter side's mass that no plan can match, because of the rounding of the
-    /// weights.
+    /// The fraction of the lighter side's mass that no plan on pairs of finite cost can match, because of the
+    /// rounding of the weights. It is 0 if no cost is infinite.
     unmatched_fraction: f64,
 }
 
 impl GeneralExactSolver<'_> {
-    /// Removes the isolated points' weight, and caps the weights of a partial problem. Returns an error if
-    /// the forbidden pairs leave no feasible plan.
+    /// Returns the sides with no weight at isolated points (those with no partner at a finite cost) and, in
+    /// partial transport, each weight capped at twice the mass to move. Returns an error if the forbidden
+    /// pairs leave no feasible plan.
     fn reduced_sides(&self) -> Result<ReducedSides> {
         let (mut sides, mut isolated_penalty, mut unmatched_fraction) =
             (self.problem.constraints(0.0)?, 0.0, 0.0);
@@ -80,7 +82,8 @@ impl GeneralExactSolver<'_> {
         }
         if let Some(mass) = self.problem.mass {
             // No point can move more than the plan's total mass, so this cap changes nothing. Without it, a
-            // small mass would be lost in the rounding error of the sinks' much larger weights.
+            // small mass would be lost in the rounding error of the much larger weights of the dummy points
+            // that absorb unmoved mass.
             let capped = |own: &Constraint| {
                 Constraint::new(own.weights.iter().map(|w| w.min(2.0 * mass)).collect(), own.penalty.clone())
             };
@@ -89,8 +92,9 @@ impl GeneralExactSolver<'_> {
         Ok(ReducedSides { sides, isolated_penalty, unmatched_fraction })
     }
 
-    /// Runs rounds until no pair violates dual feasibility, the iteration limit is reached or the solve is
-    /// cancelled. Returns an error if the problem is infeasible or unbounded, or overflows f64.
+    /// Alternates the network simplex with pricing passes until no pair violates dual feasibility, the
+    /// iteration limit is reached or the solve is cancelled. Returns an error if the problem is infeasible or
+    /// unbounded, or overflows f64.
     pub fn solve(self, callback: Callback) -> Result<Optimum> {
         let ReducedSides { sides, isolated_penalty, unmatched_fraction } = self.reduced_sides()?;
         let Self { device, problem, pricing, start, tolerance, mut iterations, max_iterations } = self;
@@ -121,8 +125,8 @@ impl GeneralExactSolver<'_> {
             simplex.set_staircases(network.staircases(simplex.potentials(), width, &simplex.marginals()));
         };
         if let Some(curves) = state.network.curves() {
-            // Solve first with the smooth points' marginals held fixed. The plain simplex then finds most of
-            // the optimal forest, much faster than the active-set method would.
+            // Solve first with the marginals held fixed at the points that have a smooth penalty. The plain
+            // simplex then finds most of the optimal forest, much faster than the active-set method would.
             optimise(&mut state)?;
             state.simplex.follow(curves);
             centre(&mut state, width);

@@ -14,13 +14,15 @@ const CORNER_ROUNDING: f64 = 32.0 * f64::EPSILON;
 pub(super) struct Staircases {
     /// Each step's potential, and the marginals at which it begins and ends.
     steps: Vec<(f64, [f64; 2])>,
-    /// For each point, the index of the step that begins at the marginal given to [`push`](Self::push).
+    /// For each point, the index of the step that begins at the marginal which the point had when its steps
+    /// were added by [`push`](Self::push).
     starts: Vec<u32>,
 }
 
 impl Staircases {
-    /// Appends the next point's staircase, splitting a step if necessary so that one begins at `marginal`.
-    /// Each of `levels` is a step, as (potential, marginal at its end), in order of decreasing potential.
+    /// Appends the next point's staircase (its marginal as a step function of its potential), splitting a
+    /// step if necessary so that one begins at `marginal`. Each of `levels` is a step, as (potential,
+    /// marginal at its end), in order of decreasing potential.
     ///
     /// The first step extends to a marginal of −∞, which bounds the potential of a point that has no mass.
     /// The last step is extended to `marginal` if it ends before that.
@@ -47,19 +49,20 @@ impl Staircases {
         self.steps.push((f64::NEG_INFINITY, [corner; 2]));
     }
 
-    /// Returns the index of the step that begins at the marginal which `point` had when its staircase was
-    /// built.
+    /// Returns the index of the step (linear piece of the penalty) that begins at the marginal which `point`
+    /// had when its staircase was built.
     pub fn start(&self, point: u32) -> u32 {
         self.starts[point as usize]
     }
 
-    /// Returns the potential of `step`. It is −∞ for the sentinel that follows each point's last step.
+    /// Returns the optimal potential along `step`, a linear piece of a point's penalty. It is −∞ for the
+    /// sentinel that follows each point's last step.
     #[inline]
     pub fn potential(&self, step: u32) -> f64 {
         self.steps[step as usize].0
     }
 
-    /// Returns the marginals at which `step` begins and ends.
+    /// Returns the marginals at which `step`, a linear piece of a point's penalty, begins and ends.
     pub fn corners(&self, step: u32) -> [f64; 2] {
         self.steps[step as usize].1
     }

@@ -10,12 +10,14 @@ use crate::ops::Meter;
 
 /// The number of best partners of each point that are the simplex's initial candidates.
 pub(super) const FIRST_PARTNERS: usize = 8;
-/// [`typical_gap`] looks no further down a point's ranking than its number of partners divided by this,
-/// because the rest may lie in distant clusters.
+/// When [`typical_gap`] measures the spread of a point's best scores, the rank that it looks at is at most
+/// the number of allowed partners divided by this, because the rest may lie in distant clusters.
 const GAP_RANK_DIVISOR: usize = 4;
-/// The number of points sampled to estimate [`typical_gap`].
+/// The number of points sampled to estimate the typical difference between the scores of a point's best
+/// partners ([`typical_gap`]).
 const SAMPLED_ROWS: usize = 24;
-/// Two scores count as tied if their relative difference is at most this.
+/// When estimating the typical gap between a point's best partners, a score counts as tied with the best if
+/// their relative difference is at most this.
 const TIE_TOLERANCE: f64 = 1e-12;
 
 /// The starting point of the network simplex: potentials with `f_i + g_j ≤ C_ij`, as far as the penalties'
@@ -26,8 +28,8 @@ pub(super) struct SimplexStart {
 }
 
 impl SimplexStart {
-    /// Computes the start by two c-transforms, from `potential_b` to a's potential and back. If `potential_b`
-    /// is `None`, it is guessed from the costs.
+    /// Computes the simplex's initial potentials and best partners by two c-transforms, from `potential_b` to
+    /// a's potential and back. If `potential_b` is `None`, it is guessed from the costs.
     pub fn new(
         problem: &Problem,
         pricing: &Pricing,
@@ -57,9 +59,9 @@ impl SimplexStart {
     }
 }
 
-/// Guesses b's potential from the costs alone. For a balanced problem on a matrix with no forbidden pairs, it
-/// is each column's mean cost up to a constant, which cancels a translation between the clouds. Otherwise it
-/// is half the cost to each point's nearest partner.
+/// Guesses b's initial potential for the simplex from the costs alone. For a balanced problem on a matrix
+/// with no forbidden pairs, it is each column's mean cost up to a constant, which cancels a translation
+/// between the clouds. Otherwise it is half the cost to each point's nearest partner.
 fn guess(problem: &Problem, pricing: &Pricing, [a, _]: &[Constraint; 2]) -> Result<Vec<f64>> {
     if let (Geometry::Dense(costs), true) =
         (&pricing.geometry, problem.is_balanced() && !problem.forbids_pairs())

@@ -25,7 +25,7 @@ pub(super) fn sum_rounding(points: usize) -> f64 {
 /// An optimal plan of a balanced problem. It is a vertex of the transport polytope, so it has fewer than N +
 /// M entries.
 pub struct Vertex {
-    /// The pairs that have mass.
+    /// The plan's non-zero entries, each a pair of points with the mass moved between them.
     pub entries: Vec<PlanEntry>,
     /// The dual potentials `f` and `g`, shifted so that their weighted means are equal.
     pub potentials: [Vec<f64>; 2],
@@ -33,7 +33,7 @@ pub struct Vertex {
     pub value: f64,
     /// Lower and upper bounds on the optimal cost, which allow for rounding error.
     pub(crate) value_bounds: (f64, f64),
-    /// The larger of the two sides' Σ|marginal − weight| / Σ weight.
+    /// The plan's marginal residual: the larger of the two sides' Σ|marginal − weight| / Σ weight.
     pub(crate) residual: f64,
 }
 

@@ -12,29 +12,34 @@ use super::tree::padded;
 use crate::numeric::statistics::median;
 use crate::solve::exact::auction::{BestColumn, Market, Matching, UNMATCHED};
 
-/// The lower clamp on the shortlist width that sets a row's bidding slack, as a multiple of the median width.
+/// A row's minimum bid increment is proportional to the spread of reduced costs among its best columns. That
+/// spread is taken to be at least this multiple of its median over the rows.
 const MIN_RELATIVE_WIDTH: f64 = 0.01;
-/// The upper clamp on the shortlist width that sets a row's bidding slack, as a multiple of the median width.
-/// An outlier's larger slack would leave errors in the potentials that the other rows could not correct.
+/// A row's minimum bid increment is proportional to the spread of reduced costs among its best columns. That
+/// spread is capped at this multiple of its median over the rows. An outlier's larger increment would leave
+/// errors in the potentials that the other rows could not correct.
 const MAX_RELATIVE_WIDTH: f64 = 1.0;
 /// The number of bids per row in the first turn of an auction phase. After each turn, rows and columns swap
 /// roles.
 const FIRST_TURN_BIDS: f64 = 4.0;
-/// The factor by which the limit on bids grows from one turn of an auction phase to the next.
+/// The factor by which the limit on bids grows each time that an auction phase swaps between forward and
+/// reverse bidding.
 const TURN_GROWTH: f64 = 1.3;
 /// The most turns (alternating forward and reverse auctions) in one phase.
 const MAX_TURNS: usize = 9;
 /// An auction phase switches to shortest augmenting paths when at most this many rows are unmatched and the
-/// last two turns reduced their number by no more than a fifth. Bidding stalls like this where mass must
-/// cross between distant clusters.
+/// last two turns (one forward, one reverse) reduced their number by no more than a fifth. Bidding stalls
+/// like this where mass must cross between distant clusters.
 const MAX_STUCK_ROWS: usize = 64;
 
 /// One direction of the auction, in which the points of one cloud (the rows) bid for those of the other.
 struct CloudAuction<'a> {
     lists: Shortlists<'a>,
-    /// The median [`width`](super::shortlists::Shortlist::width) of a's initial shortlists, in cost units.
+    /// The median over a's points of the initial spread of reduced costs among a point's best columns
+    /// ([`width`](super::shortlists::Shortlist::width)), in cost units.
     typical_width: f64,
-    /// A row's bidding slack in the current phase, as a fraction of its shortlist's width.
+    /// A row's slack (minimum bid increment) in the current auction phase, as a fraction of the spread of
+    /// reduced costs among its best columns.
     relative_slack: f64,
 }
 
@@ -57,17 +62,17 @@ pub(super) struct AuctionLevel<'a> {
     pub matching: Matching,
     /// The auction of the side that is bidding, then that of the other side. Between phases, a is first.
     sides: [CloudAuction<'a>; 2],
-    /// Whether a column's potential may have risen since a's shortlists were rebuilt, which invalidates their
-    /// lower bounds.
+    /// Whether a column's potential may have risen since the shortlists (cached best columns) of a's points
+    /// were rebuilt, which invalidates their bounds on the other columns.
     has_risen: bool,
-    /// The limit on [`work`](Self::work) past which the auction gives up. Many tied costs make every tree
-    /// search long, and the general solver handles them better.
+    /// The limit on [`work`](Self::work) (k-d tree cells opened plus columns read) past which the auction
+    /// gives up. Many tied costs make every tree search long, and the general solver handles them better.
     max_work: usize,
 }
 
 impl<'a> AuctionLevel<'a> {
-    /// Starts an auction with no matches. `lists` are the shortlists of a's points and of b's points, and
-    /// `potential` is b's initial potential.
+    /// Starts an auction with no matches. `lists` cache the best partners of a's points and of b's points,
+    /// and `potential` is b's initial potential.
     pub fn new(mut lists: [Shortlists<'a>; 2], potential: Vec<f64>, max_work: usize) -> Self {
         lists[0].renew_all(&potential);
         let typical_width = median(lists[0].lists.iter().map(|list| list.width));
@@ -82,14 +87,15 @@ impl<'a> AuctionLevel<'a> {
         self.sides.iter().map(|side| side.lists.found.work).sum()
     }
 
-    /// Returns `None` if the auction must give up, because its work exceeds `max_work` or because ties have
-    /// made the typical shortlist width, and so the slack, 0.
+    /// Returns `None` if the auction must give up, because its work exceeds `max_work` or because tied costs
+    /// have made the minimum bid increment 0.
     fn check_budget(&self) -> Option<()> {
         (self.work() <= self.max_work && self.sides[0].typical_width > 0.0).then_some(())
     }
 
-    /// Runs one ε-scaling phase from an empty matching, with each row's slack `relative_slack` times its
-    /// shortlist's width. Some rows may stay unmatched. Returns `None` if the auction has given up.
+    /// Runs one ε-scaling phase from an empty matching, with each row's minimum bid increment
+    /// `relative_slack` times the spread of reduced costs among its best columns. Some rows may stay
+    /// unmatched. Returns `None` if the auction has given up.
     pub fn run_phase(&mut self, relative_slack: f64) -> Option<()> {
         self.renew_if_risen();
         self.sides.iter_mut().for_each(|side| side.relative_slack = relative_slack);
@@ -113,8 +119,9 @@ impl<'a> AuctionLevel<'a> {
         if is_stuck { self.complete() } else { Some(()) }
     }
 
-    /// Swaps the roles of rows and columns. Each new column's potential is the reduced cost `C_ij − g_j` of
-    /// its match or, if it is unmatched, its least reduced cost.
+    /// Swaps the roles of rows and columns, between the forward and the reverse auction. Each new column's
+    /// potential is the reduced cost `C_ij − g_j` of its match or, if it is unmatched, its least reduced
+    /// cost.
     fn swap_sides(&mut self) {
         let Matching { potential, row_of, column_of } = &mut self.matching;
         let lists = &mut self.sides[0].lists;
@@ -124,13 +131,14 @@ impl<'a> AuctionLevel<'a> {
         }));
         std::mem::swap(row_of, column_of);
         self.sides.swap(0, 1);
-        // The shortlists are not rebuilt, although their lower bounds may be stale. That only costs the
-        // auction a few more bids.
+        // The shortlists of best columns are not rebuilt, although their lower bounds may be stale. That only
+        // costs the auction a few more bids.
         self.sides[0].lists.set_floors(potential);
         self.has_risen = true;
     }
 
-    /// Rebuilds a's shortlists if a rise in the potential has invalidated their lower bounds.
+    /// Rebuilds the shortlists (cached best columns) of a's points if b's potential may have risen, which
+    /// invalidates their bounds on the other columns.
     fn renew_if_risen(&mut self) {
         if std::mem::take(&mut self.has_risen) {
             self.sides[0].lists.renew_all(&self.matching.potential);
@@ -167,7 +175,8 @@ impl<'a> AuctionLevel<'a> {
         self.complete()
     }
 
-    /// Returns the matching and the shortlists of a's points, which include the k-d tree of b's points.
+    /// Returns the matching and the shortlists (cached best columns) of a's points, which include the k-d
+    /// tree of b's points.
     pub fn into_parts(self) -> (Matching, Shortlists<'a>) {
         let [rows, _] = self.sides;
         (self.matching, rows.lists)

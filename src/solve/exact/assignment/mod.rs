@@ -32,13 +32,14 @@ use crate::ops::{Meter, Phase, Processor};
 use crate::plan::{Callback, PlanEntry, Progress};
 use crate::strategy::exact::MAX_COARSEST_POINTS;
 
-/// The bidding slack of a level's first auction phase, as a fraction of the spread of reduced costs in a
-/// row's shortlist. A larger slack would destroy the accuracy of the coarse level's potentials.
+/// The slack (minimum bid increment) in the first phase of each level of the multiscale auction, as a
+/// fraction of the spread of reduced costs among a row's best columns. A larger slack would destroy the
+/// accuracy of the coarse level's potentials.
 const FIRST_SLACK: f64 = 0.3;
 /// The number of ε-scaling phases of the auction on each coarse level. The finest level runs one more.
 const COARSE_PHASES: usize = 4;
-/// A level's auction gives up after this much work (tree cells opened plus columns read) per point. Most
-/// problems need under a tenth of it.
+/// One level of the multiscale auction gives up after this much work (tree cells opened plus columns read)
+/// per point. Most problems need under a tenth of it.
 const MAX_WORK_PER_POINT: usize = 20_000;
 
 /// The multiscale auction solver for an assignment between two point clouds of low dimension.
@@ -49,8 +50,8 @@ pub(crate) struct CloudAssignment<'a> {
     pub iterations: usize,
 }
 
-/// The solution of a coarse level, from which the next finer level starts: each row's matched column, and the
-/// rows' potential.
+/// The solution of a coarse level of the multiscale auction, from which the next finer level starts: each
+/// row's matched column, and the rows' potential.
 struct CoarseMatching {
     column_of: Vec<usize>,
     potential_a: Vec<f64>,

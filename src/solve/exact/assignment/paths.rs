@@ -18,7 +18,7 @@ use crate::solve::exact::auction::{Matching, UNMATCHED};
 enum QueueEntry {
     FreeColumn(u32),
     MatchedColumn(u32),
-    /// Stands for all the columns whose edges from this row have not yet been relaxed.
+    /// One entry in Dijkstra's queue for all the columns whose edges from this row have not yet been relaxed.
     RestOfRow(u32),
 }
 
@@ -27,20 +27,23 @@ pub(super) struct PathSearch {
     /// For each column, the length of the shortest path found so far and the row that precedes it on that
     /// path.
     paths: Vec<(f64, u32)>,
-    /// For each row reached, the offset that turns its reduced costs into path lengths:
-    /// `length = offset + C_ij − g_j`.
+    /// For each row that Dijkstra's algorithm has reached, the offset that turns its reduced costs into path
+    /// lengths: `length = offset + C_ij − g_j`.
     offsets: Vec<f64>,
-    /// The columns' potential, with −∞ at the settled columns to exclude them from the search.
+    /// The columns' potential, with −∞ at the columns that Dijkstra's algorithm has settled, to exclude them
+    /// from the search.
     open_potential: Vec<f64>,
-    /// The columns to which the current search has found a path.
+    /// The columns that the current search for an augmenting path has reached, whose distances are reset
+    /// after it.
     reached: Vec<u32>,
-    /// The columns whose shortest distance is final in the current search.
+    /// The columns whose shortest distance is final in the current search for an augmenting path.
     settled: Vec<u32>,
     /// Dijkstra's priority queue, keyed by the bits of the path length, which sort like the non-negative
     /// float.
     queue: BinaryHeap<Reverse<(u64, QueueEntry)>>,
-    /// Tighter k-d tree bounds that exclude the settled columns (`None` until the current search needs them),
-    /// and the work done since they were last computed.
+    /// Tighter lower bounds on the reduced costs in each k-d tree cell, which exclude the columns that
+    /// Dijkstra's algorithm has settled (`None` until the current search needs them), and the work done since
+    /// they were last computed.
     open_floors: (Option<Floors>, usize),
 }
 
@@ -92,8 +95,8 @@ impl PathSearch {
         self.open_floors = (None, 0);
     }
 
-    /// Relaxes the edges from `row` to the columns in its shortlist. The search reached `row` at distance
-    /// `length`, through a pair whose reduced cost is `own`.
+    /// Relaxes the edges from `row` to its cached best columns (its shortlist). Dijkstra's algorithm reached
+    /// `row` at distance `length`, through a pair whose reduced cost is `own`.
     fn extend(&mut self, lists: &mut Shortlists, matching: &Matching, row: usize, own: f64, length: f64) {
         if lists.lists[row].bound < own {
             lists.renew(row, &matching.potential);

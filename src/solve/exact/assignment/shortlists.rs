@@ -12,13 +12,14 @@ use super::tree::{CellTree, Floors, NearestColumns, PaddedPoint, TASK_POINTS, sq
 use crate::numeric::checkpoint;
 use crate::solve::exact::auction::BestColumn;
 
-/// The number of columns in each row's shortlist.
+/// The number of best columns that the multiscale auction caches for each row, as its shortlist.
 pub(super) const SHORTLIST: usize = 16;
-/// A tree search covers this many times the range of reduced costs in the previous shortlist, so that it
-/// seldom finds too few columns.
+/// When a row's shortlist of best columns is rebuilt, the k-d tree search covers this many times the previous
+/// shortlist's range of reduced costs, so that it seldom finds too few columns.
 const SEARCH_MARGIN: f64 = 1.3;
-/// The smallest range of reduced costs that a tree search covers, as a fraction of the row's least reduced
-/// cost. It applies when there is no previous shortlist to estimate the range from.
+/// The smallest range of reduced costs that a k-d tree search for a row's best columns covers, as a fraction
+/// of the row's least reduced cost. It matters when the range estimated from earlier searches is 0 or nearly
+/// so.
 const MIN_RELATIVE_REACH: f64 = 1e-9;
 
 /// One row's columns of least reduced cost `C_ij − g_j`, with their costs, as of its last tree search.
@@ -26,11 +27,11 @@ const MIN_RELATIVE_REACH: f64 = 1e-9;
 pub(super) struct Shortlist {
     pub costs: [f64; SHORTLIST],
     pub columns: [u32; SHORTLIST],
-    /// A lower bound on the reduced cost of every column outside the shortlist. It is −∞ before the first
-    /// search.
+    /// A lower bound on the reduced cost of every column outside this row's shortlist of best columns. It is
+    /// −∞ before the row's first k-d tree search.
     pub bound: f64,
-    /// `bound` minus the row's least reduced cost at the time of the search. It is the row's local scale of
-    /// cost differences.
+    /// The range of reduced costs that the row's shortlist of best columns covered when it was built: `bound`
+    /// minus the least. It scales the row's bid increment and its next search.
     pub width: f64,
 }
 
@@ -55,9 +56,9 @@ impl Shortlist {
         BestColumn { column: best as usize, least, second }
     }
 
-    /// Rebuilds the shortlist of the point `x` by searching `tree`. `prices` are the columns' potential and
-    /// the tree's bounds for it. A first search estimates its range from `last_width`, the width of the most
-    /// recently rebuilt shortlist, which belongs to a neighbour.
+    /// Rebuilds the shortlist of best columns of the point `x` by searching `tree`. `prices` are the columns'
+    /// potential and the tree's bounds for it. A first search estimates its range from `last_width`, the
+    /// range of reduced costs in the most recently rebuilt shortlist, which belongs to a neighbour.
     fn renew(
         &mut self,
         tree: &CellTree,
@@ -94,16 +95,18 @@ pub(super) struct Shortlists<'a> {
     pub tree: CellTree<'a>,
     pub floors: Floors,
     pub lists: Vec<Shortlist>,
-    /// The buffers for single-row tree searches. Its `work` is the running total for all searches, including
+    /// The buffers for one row's k-d tree search. Its `work` is the running total for all searches, including
     /// the parallel ones.
     pub found: NearestColumns,
-    /// The value of `found.work` when `floors` was last computed.
+    /// The search work done (`found.work`) when the k-d tree's per-cell lower bounds (`floors`) were last
+    /// computed. It decides when to recompute them.
     work_at_floors: usize,
     last_width: f64,
 }
 
 impl<'a> Shortlists<'a> {
-    /// Creates empty shortlists. Call `set_floors` or `renew_all` before any row searches the tree.
+    /// Creates an empty shortlist of best columns for each of `rows`. Call `set_floors` or `renew_all` before
+    /// any row searches the tree.
     pub fn new(rows: &'a [PaddedPoint], tree: CellTree<'a>) -> Self {
         let (lists, found) = (vec![Shortlist::EMPTY; rows.len()], NearestColumns::default());
         Self { rows, tree, floors: Floors::default(), lists, found, work_at_floors: 0, last_width: 0.0 }
@@ -114,7 +117,7 @@ impl<'a> Shortlists<'a> {
         squared_distance(&self.rows[row], &self.tree.points[column])
     }
 
-    /// Recomputes the tree's per-cell bounds for `potential`.
+    /// Recomputes the k-d tree's per-cell lower bounds on the reduced costs, for the columns' `potential`.
     pub fn set_floors(&mut self, potential: &[f64]) {
         (self.floors, self.work_at_floors) = (self.tree.floors(potential), self.found.work);
     }
@@ -131,11 +134,12 @@ impl<'a> Shortlists<'a> {
         BestColumn { second: choice.second.min(self.lists[row].bound).max(choice.least), ..choice }
     }
 
-    /// Rebuilds one row's shortlist. The potential must not have risen since the floors were computed.
+    /// Rebuilds one row's shortlist of best columns. The potential must not have risen since the k-d tree's
+    /// per-cell lower bounds (floors) were computed.
     #[inline(never)]
     pub fn renew(&mut self, row: usize, potential: &[f64]) {
-        // The floors get looser as the potential falls, which slows the searches. They are recomputed once
-        // the searches have done as much work as recomputing takes.
+        // The cells' lower bounds get looser as the potential falls, which slows the searches. They are
+        // recomputed once the searches have done as much work as recomputing takes.
         if self.found.work - self.work_at_floors > self.tree.floors_work() {
             self.set_floors(potential);
         }
@@ -148,8 +152,8 @@ impl<'a> Shortlists<'a> {
         );
     }
 
-    /// Recomputes the floors and rebuilds every shortlist in parallel, which is valid even if the potential
-    /// has risen.
+    /// Recomputes the k-d tree's per-cell lower bounds and rebuilds every row's shortlist of best columns in
+    /// parallel, which is valid even if the potential has risen.
     pub fn renew_all(&mut self, potential: &[f64]) {
         self.floors = self.tree.floors(potential);
         let task = |(lists, rows): (&mut [Shortlist], &[PaddedPoint])| {

@@ -24,8 +24,8 @@ pub(super) type PaddedPoint = [f64; LOW_DIMENSION];
 /// One value for each of the eight children of a tree cell, which fills one SIMD vector.
 type ChildValues = [f64; LEAF_POINTS];
 
-/// Each term of a cell's lower bound is loosened by this fraction of its magnitude, to cover its rounding
-/// error.
+/// Each term of a k-d tree cell's lower bound on the reduced costs is loosened by this fraction of its
+/// magnitude, to cover its rounding error.
 const ROUNDING: f64 = 16.0 * f64::EPSILON;
 /// The greatest depth of the eight-way tree, which is enough for as many points as a `u32` can index.
 const MAX_LEVELS: usize = 11;
@@ -42,10 +42,10 @@ const SET_BITS: [[u8; LEAF_POINTS]; 256] = {
     }
     table
 };
-/// The number of points whose tree searches form one parallel task.
+/// The number of points whose k-d tree searches for their best partners form one parallel task.
 pub(super) const TASK_POINTS: usize = 512;
-/// The fewest points in one parallel task when computing the cells' lower bounds (floors). Smaller tasks are
-/// not worth a thread.
+/// The fewest points in one parallel task when computing the k-d tree cells' lower bounds on the reduced
+/// costs. Smaller tasks are not worth a thread.
 const MIN_FLOOR_TASK: usize = 1 << 14;
 
 /// Returns `|x − y|²`, with the same rounding as [`Cost::between`](crate::Cost).
@@ -66,7 +66,8 @@ pub(super) fn padded(potential: impl Iterator<Item = f64>) -> Vec<f64> {
     potential
 }
 
-/// The bounding boxes and anchors of eight sibling cells, along one coordinate axis.
+/// The bounding boxes and anchors of eight sibling cells of the k-d tree, along one coordinate axis. A cell's
+/// anchor is roughly the mean position of its points' likely partners.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
 struct ChildExtents {
@@ -88,8 +89,9 @@ pub(super) struct CellTree<'a> {
     levels: Vec<Vec<ChildExtents>>,
 }
 
-/// The part of each cell's lower bound that depends on the potential `g`, indexed by level and cell: the
-/// minimum of `|anchor − y_j|² − |anchor − centre|² − g_j` over its columns. The padding is +∞.
+/// The part of each k-d tree cell's lower bound on the reduced costs that depends on the potential `g`,
+/// indexed by level and cell: the minimum of `|anchor − y_j|² − |anchor − centre|² − g_j` over its columns,
+/// where `anchor` is a fixed point near their likely partners. The padding is +∞.
 #[derive(Default)]
 pub(super) struct Floors(Vec<Vec<f64>>);
 
@@ -98,9 +100,9 @@ pub(super) struct Floors(Vec<Vec<f64>>);
 pub(super) struct NearestColumns {
     /// The (reduced cost, column index) pairs found by the last search, in no particular order.
     pub columns: Vec<(f64, u32)>,
-    /// The number of cells opened plus the number of columns found, summed over all searches.
+    /// The number of k-d tree cells opened plus the number of columns found, summed over all searches.
     pub work: usize,
-    /// Buffers for the cells to open at the current level and at the next.
+    /// Buffers for the k-d tree cells that a range search opens at the current level and at the next.
     cells: [Vec<u32>; 2],
 }
 
@@ -138,12 +140,14 @@ impl<'a> CellTree<'a> {
         Self { points, dimension, leaves, levels }
     }
 
-    /// Returns the work of one call to [`floors`](Self::floors), as the number of points that it reads.
+    /// Returns the work of recomputing every cell's lower bound with [`floors`](Self::floors), as the number
+    /// of points read.
     pub fn floors_work(&self) -> usize {
         self.points.len() * self.levels.len()
     }
 
-    /// Computes every cell's floor (the potential's part of its lower bound) for the columns' `potential`.
+    /// Computes every cell's floor (the potential's part of its lower bound on the reduced costs) for the
+    /// columns' `potential`.
     pub fn floors(&self, potential: &[f64]) -> Floors {
         let of_level = |(level, extents): (usize, &Vec<ChildExtents>)| {
             let size = LEAF_POINTS.pow(level as u32 + 1);
@@ -216,7 +220,8 @@ impl<'a> CellTree<'a> {
     }
 
     /// Puts in `found` every column whose reduced cost from `x` is at most `limit`, which must be finite.
-    /// `potential` and `floors` have the same requirements as in [`best`](Self::best).
+    /// `potential` must be padded with −∞ to whole leaves, and nowhere exceed the potential from which the
+    /// cells' lower bounds, `floors`, were computed.
     pub fn within(
         &self,
         x: &PaddedPoint,

@@ -24,13 +24,13 @@ const FIRST_SLACK: f64 = 0.1;
 /// most of its bids.
 const TAIL_RATIO: usize = 32;
 /// The auction ends after a phase in which fewer than `N / UNDECIDED_RATIO` rows had their two best columns
-/// within the slack of each other.
+/// within the slack (the minimum bid increment) of each other.
 const UNDECIDED_RATIO: usize = 4;
-/// The auction is limited to this many times `N log2(N)` bids, because with tied costs no slack is ever small
-/// enough to end it.
+/// The auction is limited to this many times `N log2(N)` bids, because with tied costs no bid increment is
+/// ever small enough to end it.
 const MAX_BIDS_PER_OCTAVE: usize = 4;
 
-/// An auction on a dense cost matrix, with the same slack for every row.
+/// An auction on a dense cost matrix, with the same slack (minimum bid increment) for every row.
 struct MatrixAuction<'a, S> {
     simd: S,
     costs: &'a CostRows<'a>,
@@ -66,8 +66,8 @@ pub(super) fn optimise<S: Simd>(simd: S, costs: &CostRows, matching: &mut Matchi
     rows_read
 }
 
-/// Runs ε-scaling phases with a shrinking slack, until for most rows the two best columns differ by more than
-/// the slack. Returns the number of bids.
+/// Runs the auction's ε-scaling phases with a shrinking slack (minimum bid increment), until for most rows
+/// the two best columns differ by more than the slack. Returns the number of bids.
 #[inline(always)]
 fn run_auction_phases<S: Simd>(simd: S, costs: &CostRows, matching: &mut Matching) -> usize {
     let (len, mut bids) = (matching.len(), 0);
@@ -112,8 +112,8 @@ struct DijkstraArrays<'a> {
     /// For each column, the row that precedes it on its shortest path. It is stored as a float, so that one
     /// SIMD mask selects both it and the distance.
     sources: Vec<f64>,
-    /// The settled columns, each with `potential + distance`. Subtracting the final path's length gives the
-    /// column's new potential.
+    /// The columns that Dijkstra's algorithm has settled, each with `potential + distance`. Subtracting the
+    /// final path's length gives the column's new potential.
     settled: Vec<(usize, f64)>,
 }
 

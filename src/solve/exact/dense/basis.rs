@@ -11,8 +11,8 @@ use std::ops::Range;
 use crate::plan::PlanEntry;
 
 const NO_PARENT: u32 = u32::MAX;
-/// An edge's flow is treated as 0, being only rounding error, if it is below this fraction of the total
-/// weight of the subtree under the edge.
+/// When the plan is read from the simplex's basis, an edge's flow is dropped as rounding error if it is below
+/// this fraction of the total weight of the subtree under the edge.
 const FLOW_ROUNDING: f64 = 2.0 * f64::EPSILON;
 
 #[derive(Clone, Copy)]
@@ -26,12 +26,12 @@ struct BasisNode {
 
 /// A basis of the dense network simplex: a spanning tree on the columns and rows, with a flow on each edge.
 pub(super) struct Basis {
-    /// The node index of row 0. Columns are numbered from 0, and the indices between the last column and this
-    /// one are unused padding.
+    /// The index of row 0 among the basis tree's nodes. Columns are numbered from 0, and the indices between
+    /// the last column and this one are unused padding.
     first_row: usize,
     nodes: Vec<BasisNode>,
     preorder: Vec<u32>,
-    /// For each node, its index in `preorder`.
+    /// For each node of the basis tree, its index in the tree's `preorder` listing.
     places: Vec<u32>,
     /// The buffer for the nodes of the subtree that a pivot moves.
     moving: Vec<u32>,

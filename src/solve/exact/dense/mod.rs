@@ -28,8 +28,8 @@ const MAX_GAP: f64 = 1e-10;
 /// The largest cost magnitude that the dense solver accepts. Larger costs, such as extreme big-M costs, would
 /// make the potentials overflow or lose all their precision.
 const MAX_COST: f64 = 1e100;
-/// When huge costs are capped for a retry, `cap − least cost` is this many times
-/// `highest cost used by the last plan − least cost`.
+/// When the dense solver cannot certify its plan and retries with the huge costs capped, `cap − least cost`
+/// is this many times `highest cost used by the last plan − least cost`.
 const CAP_MARGIN: f64 = 100.0;
 
 /// An exact solver for a sequence of small cost matrices between the same weights. Each solve is warm-started
@@ -64,8 +64,8 @@ impl<'a> DenseTransport<'a> {
         Self { weights, supports, last: None, pairs_read: 0 }
     }
 
-    /// Discards the warm start. A cold start is faster when the next costs are unrelated to the previous
-    /// ones.
+    /// Discards the matching or basis kept from the previous solve. A cold start is faster when the next
+    /// costs are unrelated to the previous ones.
     pub fn discard_warm_start(&mut self) {
         self.last = None;
     }

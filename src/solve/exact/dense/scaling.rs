@@ -21,30 +21,33 @@ use crate::numeric::simd::{Exp2, Float};
 use crate::numeric::statistics::median;
 
 const LANES: usize = <f32 as Float>::LANES;
-/// The first stage's ε is at least this fraction of a typical row's mean reduced cost minus its least.
+/// In the Sinkhorn warm start of the dense simplex, the first stage's ε is at least this fraction of a
+/// typical row's mean reduced cost minus its least.
 const FIRST_EPSILON_FRACTION: f64 = 0.05;
-/// The annealing stops lowering ε at this fraction of the typical gap between a row's least reduced cost and
-/// the one at rank [`GAP_RANK`].
+/// The Sinkhorn warm start of the dense simplex stops lowering ε at this fraction of the typical gap between
+/// a row's least reduced cost and the one at rank [`GAP_RANK`].
 const LAST_EPSILON_FRACTION: f64 = 0.12;
-/// The rank, counted from 0, of the reduced cost whose distance from a row's least sets the final ε.
+/// The rank, counted from 0, of the reduced cost whose distance from a row's least sets the final ε of the
+/// dense simplex's Sinkhorn warm start.
 const GAP_RANK: usize = 7;
-/// The annealing stops when the next stage would divide ε by less than this.
+/// The Sinkhorn warm start of the dense simplex stops when its next stage would divide ε by less than this.
 const MIN_EPSILON_RATIO: f64 = 2.0;
-/// The most by which ε is divided from one annealing stage to the next.
+/// The most by which ε is divided from one stage of the dense simplex's Sinkhorn warm start to the next.
 const MAX_EPSILON_RATIO: f64 = 4.0;
 const MAX_STAGES: usize = 4;
-/// An annealing stage ends once the L1 error of the column marginal is at most this fraction of the total
-/// mass.
+/// A stage (one ε) of the dense simplex's Sinkhorn warm start ends once the L1 error of the column marginal
+/// is at most this fraction of the total mass.
 const STAGE_TOLERANCE: f32 = 0.02;
-/// The most Sinkhorn iterations in one annealing stage.
+/// The most Sinkhorn iterations at one ε, in the warm start of the dense simplex.
 const STAGE_ITERATIONS: usize = 20;
-/// From this iteration of a stage on, the columns' updates are over-relaxed: the step in log scale is up to
-/// 1.5 times as long.
+/// From this iteration on at each ε of the dense simplex's Sinkhorn warm start, the columns' updates are
+/// over-relaxed: the step in log scale is up to 1.5 times as long.
 const FIRST_RELAXED_ITERATION: usize = 2;
-/// The floor on the natural log of a kernel entry, which keeps f32 products out of the subnormal range.
+/// The floor on the natural log of an entry of the Gibbs kernel, which keeps f32 products out of the
+/// subnormal range.
 const MIN_EXPONENT: f32 = -40.0;
-/// The column scalings are clamped between `1 / MAX_SCALING` and this, so that f32 neither overflows nor
-/// becomes subnormal.
+/// Sinkhorn's column scalings `v` are clamped between `1 / MAX_SCALING` and this, so that f32 neither
+/// overflows nor becomes subnormal.
 const MAX_SCALING: f32 = 1e8;
 
 /// Moves the columns' `potential` (padded with −∞) close to the optimum by annealed Sinkhorn iterations.

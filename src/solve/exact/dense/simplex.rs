@@ -12,14 +12,14 @@ use super::rows::CostRows;
 use crate::numeric::checkpoint;
 use crate::plan::PlanEntry;
 
-/// The block size of partial pricing: the entering pair is the best in this many rows. More rows are scanned
-/// only until one has a pair with negative reduced cost.
+/// The block size of the dense simplex's partial pricing: the entering pair is the best in this many rows.
+/// More rows are scanned only until one has a pair with negative reduced cost.
 const PRICED_ROWS: usize = 6;
 /// A pair enters the basis only if `f_i + g_j − C_ij` exceeds this many f64 roundings of the largest
 /// potential, so that tied costs do not cause cycling.
 const GAIN_ROUNDINGS: f64 = 32.0;
-/// The potentials are recomputed from the tree after this many pivots per point, to discard accumulated
-/// rounding error.
+/// The dense simplex recomputes its potentials from the basis tree after this many pivots per point, to
+/// discard accumulated rounding error.
 const PIVOTS_PER_REFRESH: usize = 4;
 /// The simplex gives up after this many pivots per point, on the assumption that rounding has made it cycle.
 /// The duality gap check then rejects a plan that is not optimal.

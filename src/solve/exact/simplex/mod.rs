@@ -28,14 +28,14 @@ const PIVOTS_PER_CHECK: usize = 1 << 8;
 /// The size of the candidate list in partial pricing: this many points with an improving edge are collected
 /// before the best of them pivot. That needs about half as many pivots as taking each point in turn.
 const COMPARED_POINTS: usize = 32;
-/// The number of points, those with the most negative reduced costs, that pivot from each list of
-/// [`COMPARED_POINTS`].
+/// In the simplex's partial pricing, the number of points that pivot out of each [`COMPARED_POINTS`]
+/// collected: those whose edges have the most negative reduced costs.
 const PIVOTED_POINTS: usize = 8;
-/// The limit on pivots per point under a smooth penalty. Exceeding it is taken to mean that the pivots are
-/// cycling.
+/// The limit on simplex pivots per point, in one call to `optimise`, under a smooth penalty. Exceeding it is
+/// taken to mean that the pivots are cycling.
 const MAX_SMOOTH_PIVOTS: usize = 50;
-/// A point with more candidate partners than this is a hub. Its improving pairs are queued at their other
-/// ends, to avoid rescanning its long list for each pivot.
+/// In the network simplex, a point with more candidate partners than this is a hub. Its improving pairs are
+/// queued at their other ends, to avoid rescanning its long list for each pivot.
 const MAX_SCANNED_PARTNERS: usize = 64;
 
 /// The reason why [`Simplex::optimise`] stopped pivoting.
@@ -45,8 +45,8 @@ pub(super) enum PivotsEnd {
     /// The objective has no lower bound: flow round some cycle lowers it without limit.
     Unbounded,
     Interrupted,
-    /// The pivot limit under a smooth penalty was reached, because rounding error made the active-set method
-    /// cycle.
+    /// Rounding error stopped the simplex: the active-set method for smooth penalties cycled until its pivot
+    /// limit. The caller also uses this in place of `Unbounded` when no cost is negative.
     Exhausted,
 }
 
@@ -57,11 +57,11 @@ enum EnteringEdge {
         partner: u32,
         cost: f64,
     },
-    /// The step of the point's staircase that begins at its current marginal. Entering it increases the
-    /// marginal.
+    /// The linear piece of the point's penalty that begins at its current marginal. Bringing it into the
+    /// simplex's basis increases the marginal.
     Raise,
-    /// The step of the point's staircase that ends at its current marginal. Entering it decreases the
-    /// marginal.
+    /// The linear piece of the point's penalty that ends at its current marginal. Bringing it into the
+    /// simplex's basis decreases the marginal.
     Lower,
 }
 
@@ -71,17 +71,18 @@ pub(super) struct Simplex {
     len_a: u32,
     tree: Tree,
     stairs: Staircases,
-    /// For each point, an index into `stairs`. For a child of the root, it is the step that forms its basis
-    /// edge. For any other point, it is the step that begins at its marginal.
+    /// For each point, the index in `stairs` of its current step (linear piece of its penalty). For a child
+    /// of the basis tree's root, it is the step that forms its basis edge. For any other point, it is the
+    /// step that begins at its marginal.
     steps: Vec<u32>,
-    /// For each point, the potential of its step in `steps`. Below that potential, increasing the point's
-    /// marginal lowers the objective.
+    /// For each point, the potential along the current linear piece of its penalty, which `steps` indexes.
+    /// Below that potential, increasing the point's marginal lowers the objective.
     floors: Vec<f64>,
     /// The points to price, because one of their edges may have a negative reduced cost.
     queue: VecDeque<u32>,
     is_queued: Vec<bool>,
-    /// For each point, its marginal curve if its penalty is smooth. Empty until [`follow`](Self::follow) is
-    /// called.
+    /// For each point with a smooth penalty, its optimal marginal as a function of its potential. Empty until
+    /// [`follow`](Self::follow) starts the active-set method.
     curves: Vec<Option<MarginalCurve>>,
 }
 
@@ -120,8 +121,8 @@ impl Simplex {
             .filter(|flow| flow.3 > 0.0)
     }
 
-    /// Returns whether a point's potential equals, up to rounding, that of its current staircase step, along
-    /// which its marginal can vary freely.
+    /// Returns whether a point's potential equals, up to rounding, that of the current linear piece (step) of
+    /// its penalty, along which its marginal can vary freely.
     pub fn is_on_step(&self, point: usize) -> bool {
         self.tree.potentials[point] - self.floors[point] <= 4.0 * self.error(point)
     }
@@ -135,8 +136,8 @@ impl Simplex {
         marginals
     }
 
-    /// Replaces the staircases that model the penalties, keeping the current flows. Each new staircase must
-    /// have a corner at its point's current marginal.
+    /// Replaces the staircases, the piecewise linear models of the penalties, and keeps the current flows.
+    /// Each new staircase must have a breakpoint at its point's current marginal.
     pub fn set_staircases(&mut self, stairs: Staircases) {
         self.stairs = stairs;
         for point in 0..self.steps.len() as u32 {
@@ -168,7 +169,8 @@ impl Simplex {
         }
     }
 
-    /// Returns a staircase step as a tree edge whose whole capacity is available away from the root.
+    /// Returns a step (linear piece of a point's penalty) as a basis edge whose whole capacity is available
+    /// away from the root.
     fn step_edge(&self, step: u32) -> TreeEdge {
         let [begin, end] = self.stairs.corners(step);
         TreeEdge { cost: self.stairs.potential(step), capacity_down: end - begin, capacity_up: 0.0 }
@@ -178,7 +180,8 @@ impl Simplex {
         (self.steps[point as usize], self.floors[point as usize]) = (step, self.stairs.potential(step));
     }
 
-    /// Pivots until no candidate pair or staircase step improves the objective, and returns why it stopped.
+    /// Pivots until no candidate pair or change of a marginal improves the objective, and returns why it
+    /// stopped.
     pub fn optimise(&mut self, candidates: &Candidates, is_interrupted: impl Fn() -> bool) -> PivotsEnd {
         self.queue.clear();
         self.queue.extend(0..self.steps.len() as u32);

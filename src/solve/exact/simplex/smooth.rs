@@ -19,64 +19,70 @@ use crate::solve::exact::curve::{MASS_FLOOR, MarginalCurve};
 
 /// The approximate number of f64 roundings between evaluating a point's marginal and summing it into a flow.
 const MASS_ROUNDINGS: f64 = 8.0;
-/// The largest fraction of a marginal that is attributed to rounding error. A potential that is less accurate
-/// than that was computed through a huge cost, whose edge must still be cut.
+/// The largest fraction of a marginal that the active-set method's ratio test attributes to rounding error. A
+/// potential that is less accurate than that was computed through a huge cost, whose edge must still be cut.
 const MAX_NOISE_FRACTION: f64 = 1e-4;
-/// A tree whose potentials are free to translate is re-rooted if the rounding error of its top point's
-/// marginal is below this fraction of the largest in the tree. The top absorbs whatever mass the flows leave,
-/// so its own rounding error is harmless. It should therefore be the least certain point: a heavy one, or one
-/// whose curve is nearly vertical.
+/// A basis tree whose potentials are free to translate is re-rooted if the rounding error of the marginal at
+/// its top (its own root) is below this fraction of the largest in the tree. The top absorbs whatever mass
+/// the flows leave, so its own rounding error is harmless. It should therefore be the least certain point: a
+/// heavy one, or one whose curve is nearly vertical.
 const MIN_TOP_UNCERTAINTY: f64 = 1e-2;
-/// If a tree's translation exceeds this many times the size of the resulting potentials, cancellation has
-/// cost them precision, and the translation is computed again.
+/// If the translation `(f + t, g − t)` that balances a basis tree's masses exceeds this many times the size
+/// of the resulting potentials, cancellation has cost them precision, and the translation is computed again.
 const MAX_CANCELLATION: f64 = 16.0;
-/// The limit on active-set steps, per point, in one call to [`Simplex::settle`]. Each step cuts an edge,
-/// re-roots a tree or finishes one.
+/// The limit on active-set steps, per point, in one call to [`Simplex::settle`], which optimises a basis
+/// tree's flows under smooth penalties. Each step cuts an edge, re-roots a tree or finishes one.
 const MAX_STEPS_PER_POINT: usize = 8;
-/// The limit on root-finding steps for a tree's translation. It is enough to grow a bracket across the range
-/// of f64, and then to bisect it to full precision.
+/// The limit on root-finding steps for the translation `(f + t, g − t)` that balances a basis tree's masses.
+/// It is enough to grow a bracket across the range of f64, and then to bisect it to full precision.
 const MAX_TRANSLATION_STEPS: usize = 500;
-/// The factor by which the search step for a tree's translation grows until the balancing value is bracketed.
+/// In the search for the translation `(f + t, g − t)` that balances a basis tree's masses, the factor by
+/// which the step grows until `t` is bracketed.
 const BRACKET_GROWTH: f64 = 8.0;
-/// The cap on a Newton step for a tree's translation, in multiples of the search stride, which starts at the
-/// curve's scale. The log of a ratio of two f64 masses is smaller than this, so a longer step can only come
-/// from a slope that [`MarginalCurve`] has clamped to 0.
+/// The cap on a Newton step for the translation `(f + t, g − t)` that balances a basis tree's masses, in
+/// multiples of the search stride, which starts at the penalty's stiffness (ρ under KL). The log of a ratio
+/// of two f64 masses is smaller than this, so a longer step can only come from a slope that [`MarginalCurve`]
+/// has clamped to 0.
 const MAX_NEWTON_STRIDES: f64 = 2e3;
 
-/// The working values for one point of a tree, during an active-set step on that tree.
+/// The working values for one point of a tree of the simplex's basis, during an active-set step on that tree.
 #[derive(Clone, Copy)]
 struct TreePoint {
     point: u32,
     /// The index of this point's parent in the list of the tree's points.
     parent: u32,
-    /// At first, the marginal that is optimal for the point's potential. After `sum_flows`, the target flow
-    /// on the edge to its parent.
+    /// At first, the marginal that is optimal for the point's potential. After `sum_flows`, the flow that
+    /// those marginals require on the edge to its parent.
     mass: f64,
     /// `−d marginal / d potential` at this point. It is 0 under a piecewise linear penalty.
     slope: f64,
-    /// A bound on the rounding error of the target flow.
+    /// A bound on the rounding error of the flow that an active-set step aims for on the edge to this point's
+    /// parent.
     noise: f64,
-    /// The largest uncertainty of a marginal among the smooth-penalty points in this subtree, and the point
-    /// that has it.
+    /// The largest rounding error of a marginal among the smooth-penalty points in this subtree, and the
+    /// point that has it. The subtree is re-rooted there if it is cut off.
     noisiest: (f64, u32),
 }
 
-/// The constraint that stops an active-set step before a tree's flows reach their targets.
+/// The constraint that stops an active-set step before a basis tree's flows reach their optimum.
 enum BlockingConstraint {
     /// The flow reaches 0 on the edge above the point with this index in the list of the tree's points.
     Edge(usize),
-    /// The marginal of the tree's top point reaches the corner at which this staircase step begins.
+    /// The marginal of the tree's top (its own root) reaches a breakpoint of its piecewise linear penalty:
+    /// the start of the piece with this index.
     Corner(u32),
 }
 
 impl Simplex {
-    /// Switches to the active-set method, in which each point that has a curve takes its marginal from it.
-    /// The staircases must then be set again, with no finite step for those points.
+    /// Switches the simplex to the active-set method for smooth penalties, in which `curves` give those
+    /// points' marginals from their potentials. `set_staircases` must then be called again, with no finite
+    /// step for those points.
     pub fn follow(&mut self, curves: Vec<Option<MarginalCurve>>) {
         self.curves = curves;
     }
 
-    /// Returns the marginal curve of `point`, or `None` if its marginal is governed by its staircase.
+    /// Returns the optimal marginal of `point` as a smooth function of its potential, or `None` if the
+    /// simplex models its penalty as piecewise linear.
     #[inline]
     pub fn curve(&self, point: u32) -> Option<&MarginalCurve> {
         self.curves.get(point as usize)?.as_ref()
@@ -89,11 +95,11 @@ impl Simplex {
         points.any(|(curve, &potential)| curve.is_some_and(|curve| curve.is_unbounded_at(potential)))
     }
 
-    /// Runs [`settle`](Self::settle) on every tree of the forest, if there are smooth penalties. Returns
-    /// `false` if interrupted.
+    /// If there are smooth penalties, moves the flows of every tree of the basis to their optimum with
+    /// [`settle`](Self::settle). Returns `false` if interrupted.
     pub(super) fn settle_all(&mut self, candidates: &Candidates, is_interrupted: &impl Fn() -> bool) -> bool {
-        // A smooth point with no partner could be balanced only at an infinite potential, so it is first
-        // attached to its candidate of least reduced cost.
+        // A point with a smooth penalty and no partner could be balanced only at an infinite potential, so it
+        // is first attached to its candidate of least reduced cost.
         for point in 0..self.curves.len() as u32 {
             let slack = |&(partner, cost): &(u32, f64)| cost - self.tree.potentials[partner as usize];
             if self.curve(point).is_some()
@@ -136,7 +142,7 @@ impl Simplex {
         true
     }
 
-    /// Takes one active-set step on the tree under `top`: moves its flows towards their targets until a
+    /// Takes one active-set step on the tree under `top`: moves its flows towards their optimum until a
     /// constraint blocks. Pushes onto `unsettled` the top of each resulting tree that needs another step.
     fn step_towards_curves(&mut self, top: u32, unsettled: &mut Vec<u32>) {
         let member = |(point, parent): (u32, u32)| {
@@ -172,8 +178,8 @@ impl Simplex {
         if is_floating && top_noise < MIN_TOP_UNCERTAINTY * most_noise {
             return unsettled.push(self.float(top, noisiest));
         }
-        // If the top is on a staircase step, its marginal is free, and is the sum of its children's target
-        // flows.
+        // If the tree's top point is on a linear piece of its penalty, its marginal is free, and is the sum
+        // of the flows that its children require.
         let top_marginal = top_mass - members[0].mass;
         let (fraction, block) = self.longest_step(&members, (!is_floating).then_some(top_marginal));
         let mut marginal = 0.0;
@@ -219,10 +225,10 @@ impl Simplex {
         top
     }
 
-    /// Returns the point that stops a tree's translation when no translation can balance it, because all its
-    /// points with piecewise linear penalties have zero marginals. It is the one whose potential is closest
-    /// to a step at which it would take mass. Returns `None` if any such point has mass, or none has such a
-    /// step.
+    /// Returns the point at which to re-root a basis tree whose masses no translation `(f + t, g − t)` can
+    /// balance, because all its points with piecewise linear penalties have zero marginals. It is the one
+    /// whose potential is closest to a step at which it would take mass. Returns `None` if any such point has
+    /// mass, or none has such a step.
     fn idle_point(&self, members: &[TreePoint]) -> Option<u32> {
         let linear = || members.iter().filter(|member| self.curve(member.point).is_none());
         let slack = |point: &u32| self.tree.potentials[*point as usize] - self.floors[*point as usize];
@@ -235,8 +241,9 @@ impl Simplex {
             .min_by(|x, y| slack(x).total_cmp(&slack(y)))
     }
 
-    /// Sets each smooth member's marginal and slope from its curve, with a's potentials raised and b's
-    /// lowered by `translation`. Returns each side's total marginal and total `−d marginal / d potential`.
+    /// Sets the optimal marginal and its slope at each of a basis tree's `members` that has a smooth penalty,
+    /// with a's potentials raised and b's lowered by `translation`. Returns each side's total marginal and
+    /// total `−d marginal / d potential`.
     fn evaluate_marginals(&self, members: &mut [TreePoint], translation: f64) -> [(f64, f64); 2] {
         let mut totals = [(0.0, 0.0); 2];
         for member in members {
@@ -252,9 +259,9 @@ impl Simplex {
         totals
     }
 
-    /// Returns the translation of a tree's potentials at which its two sides have equal total marginals. It
-    /// uses Newton's method on the log of their ratio, safeguarded by bisection. Under KL that log is affine,
-    /// so one step is enough.
+    /// Returns the translation `t` of a basis tree's potentials, `(f + t, g − t)`, at which its two sides
+    /// have equal total marginals. It uses Newton's method on the log of their ratio, safeguarded by
+    /// bisection. Under KL that log is affine, so one step is enough.
     fn balance(&self, members: &mut [TreePoint]) -> f64 {
         let rounding = MASS_ROUNDINGS * f64::EPSILON * (members.len() as f64).sqrt();
         let size = self.tree.potentials[members[0].point as usize].abs();
@@ -306,8 +313,8 @@ impl Simplex {
         })
     }
 
-    /// Turns the members' marginals into target flows, with error bounds. From the leaves up, a point's flow
-    /// to its parent is its marginal minus its children's flows.
+    /// Replaces the marginals of a basis tree's `members` by the flows that would produce them, with error
+    /// bounds. From the leaves up, a point's flow to its parent is its marginal minus its children's flows.
     fn sum_flows(&self, members: &mut [TreePoint], translation: f64) {
         for member in members.iter_mut() {
             let potential_error = self.error(member.point as usize) + f64::EPSILON * translation.abs();
@@ -327,10 +334,10 @@ impl Simplex {
         }
     }
 
-    /// The ratio test: returns the fraction of the way to their targets that the flows can move, and the
-    /// constraint that blocks them, if any. `top_marginal` is the target marginal of a top that is on a
-    /// staircase step. A constraint violated only by rounding error is ignored, or its edge could leave and
-    /// re-enter for ever.
+    /// The active-set ratio test: returns the fraction of the way to their optimum that a tree's flows can
+    /// move, and the constraint that blocks them, if any. `top_marginal` is the marginal that the tree's top
+    /// point would reach, or `None` if that point has a smooth penalty. A constraint violated only by
+    /// rounding error is ignored, or its edge could leave and re-enter for ever.
     fn longest_step(
         &self,
         members: &[TreePoint],

@@ -24,8 +24,8 @@ impl TreeEdge {
         Self { cost: self.cost, capacity_down: self.capacity_up, capacity_up: self.capacity_down }
     }
 
-    /// Returns an edge to the root that carries no flow, and only fixes the `potential` of its tree's top
-    /// point.
+    /// Returns a basis edge to the artificial root that carries no flow, and only fixes the `potential` of
+    /// the point that hangs from it.
     pub fn floating(potential: f64) -> Self {
         Self { cost: potential, capacity_down: 0.0, capacity_up: 0.0 }
     }
@@ -60,7 +60,8 @@ pub(super) struct Tree {
     pub nodes: Vec<TreeNode>,
     /// Each point's potential. It is stored apart from `nodes`, because pricing reads little else.
     pub potentials: Vec<f64>,
-    /// The queue for the breadth-first traversal in [`update_from`](Self::update_from).
+    /// The queue for the breadth-first traversal that recomputes a subtree's potentials in
+    /// [`update_from`](Self::update_from).
     pending: Vec<u32>,
 }
 

@@ -16,11 +16,12 @@ use crate::model::{Geometry, Side};
 use crate::numeric::statistics::highest;
 use crate::ops::Meter;
 
-/// The finite stand-in for an infinite distance to every landmark, so that `weight · distance` still ranks
-/// such points by weight.
+/// When points are clustered around landmarks, a point's initial distance to the nearest one. It is huge but
+/// finite, so that `weight · distance` still ranks unreached points by weight.
 const UNREACHED_DISTANCE: f64 = 1e100;
 
-/// A partition of the points of a and b into cells, each gathered around a landmark pair by reduced cost.
+/// A partition of the points of a and b into clusters (cells), for a coarse correction or for routing a
+/// certificate's missing mass. Each point joins the nearest *landmark* pair by reduced cost `C − f − g`.
 pub(crate) struct Cells {
     /// For each cell, the pair at its centre: the index of a point of a, and that of a point of b.
     pub landmarks: Vec<[usize; 2]>,
@@ -75,16 +76,16 @@ impl Cells {
     }
 }
 
-/// The points of one side that have positive weight, and the cell that each is currently assigned to. All the
-/// vectors are parallel to `indices`.
+/// The state of farthest-point clustering on one side: its points of positive weight, and the cluster (cell)
+/// that each is currently in. All the vectors are parallel to `indices`.
 struct CellAssignment {
     indices: Vec<usize>,
     weights: Vec<f64>,
     potentials: Vec<f64>,
-    /// For each point, the cell of its nearest landmark so far.
+    /// For each point, the index of its cluster (cell): that of the nearest cluster centre chosen so far.
     cells: Vec<usize>,
-    /// For each point, the reduced cost to its nearest landmark, or −∞ once it has been tried as a landmark
-    /// itself.
+    /// For each point, the reduced cost `C − f − g` to the nearest cluster centre (landmark) so far, or −∞
+    /// once the point has been tried as a centre itself.
     distances: Vec<f64>,
 }
 
@@ -102,8 +103,9 @@ impl CellAssignment {
         }
     }
 
-    /// Returns the best candidate for the next landmark: the largest `weight · (distance + ε)`, and its
-    /// position in `indices`. The value is negative if every point has been tried.
+    /// Returns the best candidate for the next cluster centre in farthest-point sampling: the largest
+    /// `weight · (distance + ε)`, and its position in `indices`. The value is negative if every point has
+    /// been tried.
     fn farthest(&self, epsilon: f64) -> (f64, usize) {
         let remoteness = |(weight, &distance): (&f64, &f64)| {
             if distance == f64::NEG_INFINITY { -1.0 } else { weight * (distance.max(0.0) + epsilon) }
@@ -113,8 +115,9 @@ impl CellAssignment {
         (top, values.iter().position(|&value| value == top).unwrap_or(0))
     }
 
-    /// Reassigns to `cell` every point that is nearer to that cell's landmark than to its current one.
-    /// `costs` and `potential` belong to the landmark's point on the other side.
+    /// Moves into the cluster `cell` every point that is nearer, by reduced cost, to its new centre
+    /// (landmark) than to the point's current one. `costs` and `potential` belong to the centre's point on
+    /// the other side.
     ///
     /// Returns the index of the point with the lowest reduced cost to that landmark, or `None` if all are
     /// infinite.

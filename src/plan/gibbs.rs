@@ -19,13 +19,15 @@ use crate::ops::{Entry, Features, Pass, Uploaded};
 
 /// The logarithm at which `exp` underflows: `exp(x)` is 0 in f64 for every `x` at or below this.
 pub(super) const LOG_UNDERFLOW: f64 = -746.0;
-/// How far below a mass threshold, in natural log units, the kernels still select entries, so that their
-/// rounding cannot lose one that is above it. The host then applies the exact threshold in f64.
+/// When a plan's entries above a mass threshold are listed, the kernels select down to this far below it, in
+/// natural log units, so that their rounding cannot lose one. The host then applies the exact threshold in
+/// f64.
 const SELECTION_MARGIN: f64 = 0.1;
-/// The fewest plan entries in one parallel task. Computing fewer takes less time than waking another thread.
+/// When the CPU computes dense rows of a plan, the fewest entries in one parallel task. Computing fewer takes
+/// less time than waking another thread.
 const MIN_TASK_ENTRIES: usize = 1 << 13;
-/// The number of rows whose costs are computed together, so that they share each load of the other side's
-/// points.
+/// When the CPU computes dense rows of a plan, each task takes a multiple of this many rows, so that they
+/// share each load of the other side's points.
 const BLOCK_ROWS: usize = 16;
 
 /// A plan's costs in a form that the CPU can evaluate directly:
@@ -52,15 +54,15 @@ pub(crate) struct GibbsPlan<'a> {
 }
 
 impl GibbsPlan<'_> {
-    /// Returns the product `π · features`.
+    /// Returns the product `π · features`, where the rows of the plan `π` are the points of `side`.
     pub(super) fn apply(self, side: Side, features: &Matrix) -> Result<Matrix> {
         let features = Features { count: features.ncols(), value: &|j, k| features[(j, k)], sloped: false };
         let means = self.run(side, |pass| self.operators.average(pass, features))?;
         Ok(means.map(|i, _, mean| self.marginals[side][i] * mean))
     }
 
-    /// Returns each row's plan-weighted mean of `targets`. A row with no partner at a finite cost gets its
-    /// own point from `sources`.
+    /// Returns the barycentric map: each row's plan-weighted mean of `targets`, the other side's coordinates.
+    /// A row with no partner at a finite cost keeps its own coordinates, from `sources`.
     pub(super) fn barycentric_map(self, side: Side, sources: &Matrix, targets: &Matrix) -> Result<Matrix> {
         // Average the targets relative to their centre, because f32 would lose the digits of coordinates that
         // are far from the origin.
@@ -73,7 +75,7 @@ impl GibbsPlan<'_> {
         Ok(means.map(|i, k, mean| if softmin[i].is_finite() { mean + centre[k] } else { sources[(i, k)] }))
     }
 
-    /// Returns the `k` largest entries of each row, largest first.
+    /// Returns the `k` largest entries of each row of the plan, largest first.
     pub(super) fn top_k(self, side: Side, k: usize) -> Result<Vec<Vec<PlanEntry>>> {
         let mut rows = vec![Vec::new(); self.sides[side].len()];
         let mut collect = |entry: Entry| {
@@ -90,7 +92,7 @@ impl GibbsPlan<'_> {
         Ok(rows.into_iter().map(rank).collect())
     }
 
-    /// Calls `visit` on every entry whose mass exceeds `threshold`, in no particular order.
+    /// Calls `visit` on every entry of the plan whose mass exceeds `threshold`, in no particular order.
     pub(super) fn for_each_above(
         self,
         side: Side,
@@ -113,7 +115,7 @@ impl GibbsPlan<'_> {
         })
     }
 
-    /// Returns every entry of the given rows, as a row-major `rows.len()` × columns array.
+    /// Returns the plan's mass at every entry of the given rows, as a row-major `rows.len()` × columns array.
     pub(super) fn rows(self, side: Side, rows: &[usize]) -> Result<Vec<f64>> {
         let (epsilon, own, other) = (self.iterate.epsilon, self.bias(side), self.bias(side.other()));
         let mut masses = vec![0.0; rows.len() * other.len()];

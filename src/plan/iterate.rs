@@ -31,14 +31,16 @@ pub(crate) struct Iterate {
 /// How far one marginal of the plan is from its *target*, the marginal that the penalty's optimality
 /// condition requires at the current potential.
 pub(crate) struct MarginalError {
-    /// The relative L1 error `Σ |marginal − target| / Σ target`, plus a bound on the effect of the pairs that
-    /// the pass skipped.
+    /// The relative L1 error `Σ |marginal − target| / Σ target`, where `target` is the marginal that the
+    /// penalty's optimality condition requires. It includes a bound on the effect of the pairs that the pass
+    /// skipped.
     pub residual: f64,
-    /// `log Σ target`, the logarithm of the target marginal's total mass. The mass itself may underflow.
+    /// The logarithm of the total mass that the penalty's optimality condition requires on this side. The
+    /// mass itself may underflow.
     pub log_target: f64,
     /// The total mass of the plan's marginal on this side.
     pub mass: f64,
-    /// The target marginal, normalised to sum to 1.
+    /// The marginal that the penalty's optimality condition requires on this side, normalised to sum to 1.
     pub shares: Vec<f64>,
 }
 

@@ -1,10 +1,11 @@
 //! Detects an unbalanced plan that has lost nearly all its mass, and suggests a penalty strength ρ that would
 //! keep it.
 
-/// A plan that transports less than this fraction of the lighter measure's mass is deemed to have lost it.
+/// An unbalanced plan that transports less than this fraction of the lighter measure's mass counts as having
+/// lost its mass, and a larger penalty strength ρ is suggested.
 const MIN_KEPT_FRACTION: f64 = 0.05;
-/// The smallest ratio ρ / ε to suggest. From there on, the marginal penalty and not the entropy determines
-/// the plan's mass.
+/// When a plan has lost its mass, the penalty strength ρ that is suggested is at least this many times ε.
+/// From there on, the marginal penalty and not the entropy determines the plan's mass.
 const MIN_RHO_OVER_EPSILON: f64 = 10.0;
 
 /// Suggests a larger penalty strength ρ, rounded up to one significant digit, that would keep most of the

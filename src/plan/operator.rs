@@ -61,8 +61,8 @@ impl fmt::Debug for Plan<'_> {
 }
 
 impl<'a> Plan<'a> {
-    /// The most entries that [`to_dense`](Self::to_dense) or [`rows`](Self::rows) may return. They take 8
-    /// GiB.
+    /// The most entries that [`to_dense`](Self::to_dense) or [`rows`](Self::rows) may return. That many take
+    /// 8 GiB.
     pub const MAX_DENSE_ENTRIES: usize = 1 << 30;
 
     pub(crate) fn gibbs(plan: GibbsPlan<'a>, points: [Option<&'a Matrix>; 2]) -> Self {
@@ -156,8 +156,9 @@ impl<'a> Plan<'a> {
                  and divide each row by its marginal",
             ));
         };
-        // `sources` is read only for a row with no partner, which is expected only under a cost between
-        // points. If the rows have no coordinates, `targets` is passed as a placeholder.
+        // The rows' own coordinates, `sources`, are read only for a row with no partner, which is expected
+        // only under a cost between points. If the rows have no coordinates, the other side's are passed as a
+        // placeholder.
         let sources = self.points[self.side].unwrap_or(targets);
         match self.source {
             PlanForm::Gibbs(plan) => plan.barycentric_map(self.side, sources, targets),

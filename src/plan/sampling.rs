@@ -16,11 +16,12 @@ use crate::numeric::random::uniform_at;
 use crate::ops::Entry;
 use crate::strategy::solvers::samples_by_race;
 
-/// When columns are drawn by an exponential race, tiny entries are ignored. Together they hold at most this
-/// fraction of their row's mass.
+/// When pairs are sampled from a plan by an exponential race (Gumbel-max), tiny entries are ignored. Together
+/// they hold at most this fraction of their row's mass.
 const IGNORED_MASS_FRACTION: f64 = 1e-4;
 
-/// When columns are drawn from dense rows, about this many plan entries are held in memory at a time.
+/// When pairs are sampled from a plan by computing each drawn row in full, about this many entries are held
+/// in memory at a time.
 const ENTRIES_AT_ONCE: usize = 1 << 22;
 
 /// A counter-based source of uniform random numbers for one seed. Each number depends only on its indices, so
@@ -119,7 +120,8 @@ impl GibbsPlan<'_> {
             let mass = ((score - floors[row]) / epsilon).min(-LOG_UNDERFLOW / 2.0).exp();
             for &draw in &draws[row] {
                 let uniform = variates.at(draw, 1 + column);
-                // Since `−log u ≥ 1 − u`, the first test rejects most entries without computing a logarithm.
+                // Since `−log u ≥ 1 − u`, the first test rejects most entries that cannot beat the sample's
+                // best `mass / −log u`, without computing a logarithm.
                 if mass > best_keys[draw] * (1.0 - uniform) && mass / -uniform.ln() > best_keys[draw] {
                     (best_keys[draw], pairs[draw]) = (mass / -uniform.ln(), Some([row, column]));
                 }

@@ -34,7 +34,7 @@ impl SparsePlan {
         self.entries.iter().map(move |&entry| side.pick(entry, transposed(entry)))
     }
 
-    /// Returns the product `π · features`.
+    /// Returns the product `π · features`, where the rows of the plan `π` are the points of `side`.
     pub fn apply(&self, side: Side, features: &Matrix) -> Matrix {
         let (rows, count) = (self.marginals[side].len(), features.ncols());
         let mut sums = vec![0.0; rows * count];
@@ -45,8 +45,9 @@ impl SparsePlan {
         Matrix::new(rows, count, sums)
     }
 
-    /// Returns each row's plan-weighted mean of `targets`. A row with no mass gets its `nearest` partner, or
-    /// if it has none, its own point from `sources`.
+    /// Returns the barycentric map: each row's plan-weighted mean of `targets`, the other side's coordinates.
+    /// A row with no mass goes to its partner of lowest reduced cost, or if none is known, keeps its own
+    /// coordinates from `sources`.
     pub(super) fn barycentric_map(&self, side: Side, sources: &Matrix, targets: &Matrix) -> Matrix {
         self.apply(side, targets).map(|i, k, sum| match (self.marginals[side][i], self.nearest[side][i]) {
             (0.0, Some(partner)) => targets[(partner as usize, k)],
@@ -55,7 +56,8 @@ impl SparsePlan {
         })
     }
 
-    /// Returns every entry of the given rows, zeros included, as a row-major `rows.len()` × columns array.
+    /// Returns the plan's mass at every entry of the given rows, zeros included, as a row-major `rows.len()`
+    /// × columns array.
     pub(super) fn rows(&self, side: Side, rows: &[usize]) -> Vec<f64> {
         let (width, mut places) =
             (self.marginals[side.other()].len(), vec![Vec::new(); self.marginals[side].len()]);

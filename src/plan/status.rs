@@ -24,17 +24,18 @@ use crate::device::Device;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Status {
-    /// The residual met the tolerance, the relative gap between the lower and upper bounds on the value is at
-    /// most ten times the tolerance, and every output is finite.
+    /// The residual met the tolerance, and every output is finite. For a transport problem, the relative gap
+    /// between the lower and upper bounds on the value is also at most ten times the tolerance.
     Converged,
     /// The solve reached its maximum number of iterations before it converged.
     IterationLimit,
-    /// Rounding error keeps the residual above the tolerance, or the bounds on the value too far apart. Use a
-    /// larger ε or tolerance, or allow f64.
+    /// The solve stopped making progress, usually because rounding error keeps the residual above the
+    /// tolerance or the bounds on the value too far apart. Use a larger ε or tolerance, or allow f64.
     Stalled,
     /// The solve was stopped early, by its progress callback, its device's cancellation flag or its task.
     Cancelled,
-    /// Gromov-Wasserstein only: the inner Sinkhorn solves repeatedly failed to converge.
+    /// Gromov-Wasserstein only: the inner Sinkhorn solves repeatedly failed to converge, or the objective
+    /// became NaN.
     InnerFailure,
     /// A Gromov-Wasserstein plan or a free-support barycenter kept under a millionth of the mass, because
     /// destroying mass costs less than matching it. Raise the marginal penalty's strength ρ.
@@ -89,15 +90,16 @@ impl fmt::Display for Status {
 pub struct Progress {
     /// The number of iterations completed so far.
     pub iterations: usize,
-    /// The residual of the latest iteration, which the solve compares with its tolerance.
+    /// The residual of the latest iteration, which the solve compares with its tolerance. For Sinkhorn it is
+    /// the relative L1 error of the marginals.
     pub residual: f64,
     /// The ε of the latest iteration. During ε-scaling it is larger than the problem's ε.
     pub epsilon: f64,
 }
 
 impl Progress {
-    /// Passes this progress to the device's watcher, and then returns `Break` if the solve has been cancelled
-    /// through the device.
+    /// Passes this progress to the device's progress watcher, if it has one, and then returns `Break` if the
+    /// solve has been cancelled through the device.
     pub(crate) fn report(self, device: &Device) -> ControlFlow<()> {
         device.show_progress(self.iterations, self.residual, self.epsilon);
         if device.is_interrupted() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }

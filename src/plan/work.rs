@@ -30,7 +30,8 @@ pub struct Work {
     /// any device. A pair counts once for each pass that visits it. A pass that skips tiles counts every pair
     /// of each tile that it visits, padding included, so this is an upper bound.
     pub pairs: u64,
-    /// How many of the visited `pairs` were visited on the CPU and not on a GPU.
+    /// The number of pairs of points that were visited on the CPU and not on a GPU. They are included in
+    /// `pairs`.
     pub host_pairs: u64,
     /// The number of times that the CPU blocked to wait for a GPU.
     pub waits: u64,
@@ -70,14 +71,15 @@ pub struct PhaseSeconds {
     pub certify: f64,
 }
 
-/// The details behind a [`Work`]'s totals, which its report prints.
+/// The details that a [`Work`]'s report prints beyond its totals: the steps that ran, the strategy and the
+/// device.
 #[derive(Clone, Default)]
 struct WorkLog {
     tally: Tally,
     /// The phrase that follows "Ran on" in the report: the backend, the hardware, and why it was chosen.
     device: String,
-    /// The number of problems that were solved as one batch and share this log, or 0 if the log belongs to a
-    /// single call.
+    /// The number of problems that were solved as one GPU batch and share this record of work, or 0 if it
+    /// belongs to a single call.
     batch_len: usize,
 }
 
@@ -175,7 +177,7 @@ impl<'a> Sum<&'a Work> for Work {
             sum.waits += work.waits;
             let (own, other) = (sum.seconds.by_name(), work.seconds.by_name());
             sum.seconds = PhaseSeconds::of(std::array::from_fn(|phase| own[phase].1 + other[phase].1));
-            // The problems of a batch share one log, whose steps must be added only once.
+            // The problems of a batch share one record of the steps that ran, which must be added only once.
             if work.log.batch_len > 0 {
                 if shared.contains(&Arc::as_ptr(&work.log)) {
                     continue;

@@ -22,9 +22,9 @@ impl Sinkhorn {
     /// same cases as for [`solve`](Self::solve).
     ///
     /// The CPU spreads the problems over its threads. On a GPU, problems of up to 512 points a side iterate
-    /// together in shared dispatches, and the CPU certifies them and runs their plans' operators. Small exact
-    /// and partial problems stay on the CPU's threads. Problems that iterate together divide their [`Work`]
-    /// in proportion to their numbers of pairs.
+    /// together in shared dispatches, unless they have far outliers that need f64, and the CPU certifies them
+    /// and runs their plans' operators. Small exact and partial problems stay on the CPU's threads. Problems
+    /// that iterate together divide their [`Work`] in proportion to their numbers of pairs.
     ///
     /// ```
     /// use ferrot::{Device, Problem, Sinkhorn};
@@ -63,15 +63,15 @@ impl Sinkhorn {
 }
 
 /// Solves each problem in the first way that suits it: in a shared GPU batch, on one CPU thread, or alone on
-/// `device`. Batched problems also get the gradients in their points on the `wanted` sides.
+/// `device`. A shared GPU batch also computes the gradients with respect to the points of the `wanted` sides.
 fn solve(
     solver: &Sinkhorn,
     device: &Device,
     problems: &[Problem],
     wanted: &[Side],
 ) -> Vec<Result<MemberSolution>> {
-    // The problems that iterate together record their work on one shared meter, which is split among them
-    // below. Every other problem has its own.
+    // The problems that iterate together on the GPU record their work on one shared meter, which is split
+    // among them below. Every other problem has its own.
     let together = device.metered();
     let large_problem_gpu = together.gpu_for_all(problems);
     let gpu = large_problem_gpu.as_ref().unwrap_or(&together);
@@ -116,8 +116,8 @@ fn solve_together(
     is_batched: impl Fn(&Problem) -> bool + Sync,
 ) -> Vec<Option<Result<MemberSolution>>> {
     let mut results = vec![None; problems.len()];
-    // Each problem's own operators live on the CPU, because a pass for one small problem, as for its plan, is
-    // not worth a GPU dispatch.
+    // Each batched problem keeps its own operators on the CPU, because a later pass for one small problem,
+    // such as reading its plan, is not worth a GPU dispatch.
     let host = device.host();
     let prepare = |(index, problem): (usize, &Problem)| {
         let _preparing = device.meter().phase(Phase::Prepare);

@@ -25,18 +25,21 @@ use crate::ops::{Accuracy, Pass};
 use crate::plan::{Cells, Iterate};
 use crate::strategy::method_switch::CORRECTION_CELLS;
 
-/// The coarse correction's merged problem is solved to this fraction of the full problem's target residual.
+/// A coarse correction solves its small problem between clusters of points to this fraction of the residual
+/// that the full solve is aiming for.
 const TARGET_SHARE: f64 = 0.1;
-/// The most Newton iterations on the coarse correction's merged problem.
+/// The most Newton iterations on a coarse correction's small transport problem between clusters of points.
 const MAX_ITERATIONS: usize = 300;
 /// A log-sum-exp skips terms whose logarithm is this far below the running total's, because they cannot
 /// change an f64 sum.
 const NEGLIGIBLE_EXPONENT: f64 = 50.0;
-/// The number of rows in one parallel task when the plan is summed over cells.
+/// The number of rows in one parallel task when a coarse correction sums the plan over its clusters of
+/// points.
 const TASK_ROWS: usize = 32;
 
-/// Returns `potential_b` with the optimal constant added on each cell of points, or `None` if no shift was
-/// found that raises the dual objective. `target` is the residual that the solve is aiming for.
+/// Clusters the points, and returns `potential_b` with the optimal constant added on each cluster, or `None`
+/// if no shift was found that raises the dual objective. `target` is the residual that the solve is aiming
+/// for.
 pub(super) fn coarse_correction(setup: &Setup, potential_b: &[f64], target: f64) -> Result<Option<Vec<f64>>> {
     let (sides, epsilon) = (&setup.sides, setup.accuracy.epsilon);
     let softmin = |side: Side, potential: &[f64]| {
@@ -83,26 +86,28 @@ pub(super) fn coarse_correction(setup: &Setup, potential_b: &[f64], target: f64)
             shifted[j] = sides[Side::B].penalty.at(j).limit_step(shifted[j], shifted[j] + shift);
         }
     }
-    // Check that the dual rose, because under a penalty other than KL a merged point only approximates its
-    // members.
+    // Check that the shifts raised the dual, because under a penalty other than KL a cluster merged into one
+    // point only approximates its members.
     let (Iterate { potentials: [_, shifted], .. }, shifted_dual) = evaluate(shifted)?;
     Ok((shifted_dual > dual).then_some(shifted))
 }
 
-/// One side of the merged problem, with one point per cell. Each weight is chosen so that the merged point's
-/// target marginal is the sum of its members' target marginals.
+/// One side of a coarse correction's small problem, in which each cluster (cell) is merged into one point.
+/// Each weight is chosen so that the penalty requires the same mass at the merged point as at its members
+/// together.
 struct MergedSide<'a> {
-    /// The indices of the original points in each non-empty cell.
+    /// For each non-empty cluster of a coarse correction, the indices of the original points in it.
     members: Vec<&'a [usize]>,
-    /// Each cell's mass-weighted mean of its members' potentials.
+    /// The potential of each merged point of a coarse correction: the mass-weighted mean over its cluster.
     potentials: Vec<f64>,
     weights: Vec<f64>,
     penalty: Penalty,
 }
 
 impl<'a> MergedSide<'a> {
-    /// Merges each non-empty cell of `side` into one point. `shares` are the points' fractions of the side's
-    /// total target marginal, and `log_target` is the logarithm of that total.
+    /// Merges each non-empty cluster in `cells` into one point. `shares` are the points' fractions of the
+    /// total mass that the penalty's optimality condition requires on `side`, and `log_target` is the
+    /// logarithm of that total.
     fn new(
         setup: &Setup,
         iterate: &Iterate,
@@ -137,8 +142,9 @@ impl<'a> MergedSide<'a> {
     }
 }
 
-/// Builds the transport problem between the merged sides and solves it by Newton's method. Returns the
-/// constant to add to the potential on each of b's cells, or `None` if that problem is empty or infeasible.
+/// Builds a coarse correction's transport problem, with one point per cluster, and solves it by Newton's
+/// method. Returns the constant to add to the potential on each of b's clusters, or `None` if that problem is
+/// empty or infeasible. `target` is the residual that the full solve is aiming for.
 fn best_shifts(
     setup: &Setup,
     iterate: &Iterate,
@@ -186,7 +192,7 @@ fn best_shifts(
     Ok(Some(found.iter().zip(&b.potentials).map(|(after, before)| after - before).collect()))
 }
 
-/// Returns, for each cell of columns in `cells`, the logarithm of the mass that the plan sends to it from
+/// Returns, for each cluster of columns in `cells`, the logarithm of the mass that the plan sends to it from
 /// `rows`. The sum stays in the log domain because the mass may underflow f64.
 fn log_masses(
     geometry: &Geometry,

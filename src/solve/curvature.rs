@@ -32,8 +32,8 @@ struct MovingClouds<'a> {
     points: &'a [Matrix; 2],
     velocities: [&'a Matrix; 2],
     cost: Cost,
-    /// The centre to subtract from the points when the device computes the sums as means of polynomial
-    /// features. `None` if the host sums pair by pair.
+    /// The centre to subtract from the points when the device computes a Hessian-vector product's sums as
+    /// means of polynomial features. `None` if the host sums pair by pair.
     centre: Option<&'a [f64]>,
 }
 
@@ -64,7 +64,7 @@ impl MovingClouds<'_> {
             })?;
             return Ok(means);
         };
-        // δC / 2 = x·δx + y·δy − (δx, x)·(y, δy)
+        // The change of the squared distance as both points move: δC / 2 = x·δx + y·δy − (δx, x)·(y, δy).
         let ([(x, row_products), (y, column_products)], dimension) =
             (self.centred(pass, centre), centre.len());
         let feature = |j: usize, k: usize| match (k / dimension, k % dimension) {
@@ -83,7 +83,8 @@ impl MovingClouds<'_> {
     }
 
     /// Returns each row's plan-weighted mean of `(rows_i + columns_j − δC / ε) ∇ₓC + δ∇ₓC`: the change of its
-    /// gradient per unit of mass. `rows` and `columns` are the per-point terms of the change of `log π_ij`.
+    /// gradient per unit of mass. `rows` and `columns` are the per-point terms of the change of `log π_ij`,
+    /// and δ is the change as the points move along their velocities.
     fn mean_gradient_change(&self, pass: Pass, rows: &[f64], columns: &[f64]) -> Result<Matrix> {
         let (side, other, dimension) = (pass.side, pass.side.other(), self.points[0].ncols());
         let mut sums = vec![0.0; rows.len() * dimension];
@@ -178,11 +179,12 @@ impl Solution {
             setup.sides[side]
                 .map(|i, _| if weights[i] > 0.0 { direction[side].weights[i] / weights[i] } else { 0.0 })
         });
-        // With entropy against the counting measure, a weight affects only its point's target marginal.
-        // Otherwise it scales the point's row or column of the kernel.
+        // With entropy against the counting measure, a weight affects only the marginal that its point's
+        // penalty requires. Otherwise it scales the point's row or column of the kernel.
         let kernel_growths =
             growths.clone().map(|own| if counts_entropy { vec![0.0; own.len()] } else { own });
-        // The change of each softmin in units of ε, with the potentials held fixed.
+        // The change of each softmin as the points and weights move, in units of ε, with the potentials held
+        // fixed.
         let softmin_changes = Side::try_both(|side| {
             let mut changes: Vec<f64> =
                 linearised.mean(side, &kernel_growths[side.other()])?.iter().map(|mean| -mean).collect();

@@ -115,8 +115,9 @@ impl Solution {
         };
         new_points.check_not_empty("points")?;
         cost.check_points("points", &new_points)?;
-        // The new points get zero weight, so that the original points alone set the kernel units. At ε = 0
-        // they get weight 1, because the exact solver's passes skip weightless points.
+        // The new points get zero weight, so that the original points alone determine how the coordinates are
+        // centred for the kernels. At ε = 0 they get weight 1, because the exact solver's passes skip
+        // weightless points.
         let (mut weights, weight) = (problem.weights.clone(), if self.epsilon() == 0.0 { 1.0 } else { 0.0 });
         (weights[side], points[side]) = (Arc::from(vec![weight; new_points.nrows()]), new_points.widened());
         let geometry = Geometry::Clouds { points, cost };
@@ -168,8 +169,8 @@ impl Solution {
             setup.device.upload(&Prepared::updated(Some(&setup.prepared), &problem), setup.accuracy)?;
         let pass =
             Pass { side, epsilon: self.epsilon(), bias: &bias, truncation_tolerance: operators.roundoff() };
-        // Centre the targets, because f32 loses precision far from the origin. The extra feature is the
-        // constant 1, whose mean is 0 only for a point with no partner.
+        // Centre the other side's coordinates, because f32 loses precision far from the origin. The extra
+        // feature is the constant 1, whose mean is 0 only for a point with no partner.
         let centre = Spread::of_cloud(targets, weights).centre;
         let value = |j: usize, k: usize| centre.get(k).map_or(1.0, |centre| targets[(j, k)] - centre);
         let means = operators.average(pass, Features::new(centre.len() + 1, &value))?;

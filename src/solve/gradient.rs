@@ -152,19 +152,21 @@ pub(super) fn for_each_share(
 pub(super) struct GradientByMeans<'a> {
     /// The points to differentiate with respect to: the rows of the pass.
     x: &'a Matrix,
-    /// The centre that is subtracted from the coordinates in the features. `None` under the cosine cost,
-    /// whose features are unit vectors.
+    /// The centre that is subtracted from the other side's coordinates before they are averaged for the
+    /// gradient. `None` under the cosine cost, which averages unit vectors.
     centre: Option<&'a [f64]>,
-    /// Whether each pair's features are multiplied by the cost's derivative in the squared distance. The
-    /// squared distance itself and the cosine cost do not need that.
+    /// Whether the gradient's pass weights each pair by the cost's derivative with respect to the squared
+    /// distance. The squared distance itself and the cosine cost do not need that.
     sloped: bool,
-    /// Returns feature `k` of column `j`, given `(j, k)`.
+    /// Given `(j, k)`, returns the `k`th value to average for the other side's point `j`: a centred
+    /// coordinate (or 1, past the last), or under the cosine cost a coordinate of its unit vector.
     feature: Box<dyn Fn(usize, usize) -> f64 + Send + Sync + 'a>,
 }
 
 impl<'a> GradientByMeans<'a> {
-    /// Chooses the features for the gradient in the points of `side`. Returns `None` for a cost matrix, which
-    /// has no points, and for the cityblock cost, whose gradient is not a mean of features.
+    /// Chooses the functions of the other side's points (features) whose plan-weighted means give the
+    /// gradient in the points of `side`. Returns `None` for a cost matrix, which has no points, and for the
+    /// cityblock cost, whose gradient is not a mean of features.
     pub fn new(prepared: &'a Prepared, side: Side) -> Option<Self> {
         let (Geometry::Clouds { points, cost }, Some(clouds)) = (&prepared.geometry, &prepared.clouds) else {
             return None;
@@ -201,12 +203,12 @@ impl<'a> GradientByMeans<'a> {
         }
     }
 
-    /// Returns the gradient in the points, given each row's `means` of the [`features`](Self::features) and
-    /// each row's total mass.
+    /// Returns the gradient in the points, given each row's plan-weighted `means` of the
+    /// [`features`](Self::features) and each row's total mass.
     pub fn gradient(&self, means: Matrix, masses: &[f64]) -> Matrix {
         let (x, dimension) = (self.x, self.x.ncols());
         let Some(centre) = self.centre else {
-            // ∇ₓ(1 − x̂·ŷ) = ((x̂·ŷ) x̂ − ŷ) / |x|
+            // The cosine cost's gradient, with x̂ = x / |x|: ∇ₓ(1 − x̂·ŷ) = ((x̂·ŷ) x̂ − ŷ) / |x|.
             let lengths = lengths(x);
             let cosines: Vec<f64> =
                 (0..x.nrows()).map(|i| dot(x.row(i), means.row(i)) / lengths[i]).collect();

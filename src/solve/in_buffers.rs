@@ -8,8 +8,9 @@ use crate::model::{Cost, Geometry, Side, Spread};
 use crate::numeric::Matrix;
 use crate::ops::{Features, Pass, RowsOfMeans};
 
-/// A per-point result whose entry `(i, k)` is `factor(i) · Σ_j P_ij y_jk + constant(i, k)`, where P is the
-/// plan with each row normalised to sum to 1 and `y` is the other side's points.
+/// A barycentric map or a gradient, in a form that the GPU can write directly. Entry `(i, k)` is
+/// `factor(i) · Σ_j P_ij y_jk + constant(i, k)`, where P is the plan with each row normalised to sum to 1 and
+/// `y` is the other side's points.
 struct AffineInMeans<'a> {
     factor: &'a dyn Fn(usize) -> f64,
     constant: &'a dyn Fn(usize, usize) -> f64,

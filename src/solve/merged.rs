@@ -11,20 +11,23 @@ use crate::numeric::kd_order::{LEAF_POINTS, LOW_DIMENSION, cache_spatial_order, 
 use crate::numeric::statistics::median;
 use crate::strategy::solvers::{MIN_COARSENED_POINTS, is_heavy_tailed, kept_leaf_width};
 
-/// One side of a coarse level: a cloud whose k-d leaves are merged into their centres of mass.
+/// One side of a multiscale solve's coarse level: a cloud whose k-d leaves are merged into their centres of
+/// mass.
 pub(super) struct MergedCloud {
     pub points: Matrix,
     pub weights: Vec<f64>,
     pub penalty: Penalty,
-    /// The typical size of a leaf, in cost units: the median cost from a leaf's centre to its first point.
+    /// The typical size of a merged k-d leaf, in cost units: the median cost from a leaf's centre to its
+    /// first point.
     pub width: f64,
-    /// Whether the cloud is heavy-tailed, so that the points of its widest leaves were left unmerged.
+    /// Whether the cloud is heavy-tailed, so that the points of its widest k-d leaves were left unmerged.
     pub has_tail: bool,
 }
 
 impl MergedCloud {
-    /// Coarsens `points`, whose weights and penalty are in `side`. `epsilon` is the problem's own, and sets
-    /// which leaves are too wide to merge. A small cloud is not merged at all.
+    /// Merges each k-d leaf of `points`, whose weights and penalty are in `side`, into its centre of mass. A
+    /// small cloud is not merged at all. A heavy-tailed cloud in low dimension keeps the points of its widest
+    /// leaves, where the limit on width depends on the problem's `epsilon`.
     pub fn new(points: &Matrix, side: &Constraint, cost: Cost, epsilon: f64) -> Self {
         let (order, size) =
             (spatial_order(points), if points.nrows() < MIN_COARSENED_POINTS { 1 } else { LEAF_POINTS });
@@ -32,8 +35,8 @@ impl MergedCloud {
             order.chunks(size).filter(|leaf| leaf.iter().any(|&i| side.weights[i] > 0.0)).collect();
         let merged = Self::of_cells(points, side, cost, &leaves);
         if leaves.len() == order.len().div_ceil(size) {
-            // If no weightless leaf was dropped, the centres are already in k-d order, so record that and
-            // save a sort.
+            // If no weightless k-d leaf was dropped, the leaves' centres are already in k-d order, so record
+            // that and save a sort.
             cache_spatial_order(&merged.points, (0..leaves.len()).collect());
         }
         if points.ncols() > LOW_DIMENSION {

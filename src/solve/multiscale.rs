@@ -26,34 +26,37 @@ use crate::strategy::Path;
 
 use crate::strategy::solvers::coarsens;
 
-/// The residual at which a coarse level of a grid ends. It is tight because an iteration there costs a
-/// quarter of one on the next level, and removes the modes that converge most slowly on that level.
+/// The residual at which the multiscale solve on a coarsened grid ends. It is tight because an iteration
+/// there costs a quarter of one on the next finer level, and removes the modes that converge most slowly on
+/// that level.
 const GRID_TOLERANCE: f64 = 1e-3;
-/// The most iterations on all coarse levels together, unless a level keeps a heavy tail. A coarse problem may
-/// be infeasible, as when merged points have no partner at a finite cost, and must not use up the solve's
-/// iteration limit.
+/// The most iterations on all multiscale coarse levels together, unless a level leaves a heavy tail's points
+/// unmerged. A coarse problem may be infeasible, as when merged points have no partner at a finite cost, and
+/// must not use up the solve's iteration limit.
 const MAX_COARSE_ITERATIONS: usize = 1_000;
-/// Coarse levels are skipped if fewer iterations than this are available for them, because they would end
-/// before giving a useful warm start.
+/// A multiscale solve's coarse levels are skipped if fewer iterations than this are available for them,
+/// because they would end before giving a useful warm start.
 const MIN_COARSE_ITERATIONS: usize = 50;
-/// The residual at which a coarse level of a cloud ends if it runs at the problem's own ε. A tighter one
-/// would take more iterations for little gain, because the error of coarsening soon dominates.
+/// The usual residual at which the multiscale solve on a coarsened cloud ends, if it runs at the problem's
+/// own ε or at a far larger one. A tighter one would take more iterations for little gain, because the error
+/// of coarsening soon dominates.
 const COARSE_TOLERANCE: f64 = 3e-3;
-/// The residual at which a coarse level of a cloud ends if it runs at a larger ε than the problem's, so that
-/// finer levels continue the annealing.
+/// The usual residual at which the multiscale solve on a coarsened cloud ends if it runs at a moderately
+/// larger ε than the problem's, so that finer levels continue the annealing.
 const ANNEALING_TOLERANCE: f64 = 0.02;
-/// If a coarse level's ε is at least this many times the problem's, the level is solved to the tighter
-/// `COARSE_TOLERANCE`, because a slow mode's error, measured in ε, doubles each time that ε is halved.
+/// If a multiscale coarse level's ε is at least this many times the problem's, the level is solved to the
+/// tighter `COARSE_TOLERANCE`, because a slow mode's error, measured in ε, doubles each time that ε is
+/// halved.
 const LONG_ANNEALING: f64 = 64.0;
-/// A coarse level has nearly the fine level's solution if the typical cost across its cells is below this
-/// fraction of ε.
+/// In low dimension, a multiscale coarse level counts as having nearly the fine level's solution, and is
+/// solved more tightly, if the typical cost across its merged cells is below this fraction of ε.
 const FAITHFUL_WIDTH: f64 = 0.1;
-/// A coarse level that has nearly the fine level's solution, because its cells are narrow or it keeps a heavy
-/// tail's points, is solved to this fraction of the tolerance. The fine level then needs only an iteration or
-/// two.
+/// A multiscale coarse level that has nearly the fine level's solution, because its merged cells are narrow
+/// or it keeps a heavy tail's points, is solved to this fraction of the tolerance. The fine level then needs
+/// only an iteration or two.
 const FAITHFUL_TOLERANCE_SHARE: f64 = 0.3;
-/// A coarse level that leaves a heavy tail's points unmerged is used only if it has at least this many times
-/// fewer pairs than the fine level.
+/// A multiscale coarse level that leaves a heavy tail's points unmerged is used only if it has at least this
+/// many times fewer pairs than the fine level.
 const MIN_TAIL_REDUCTION: usize = 4;
 /// The fraction of a row's mass that may be skipped by the pass that carries a coarse potential to the fine
 /// points. It is far below the error of coarsening.
@@ -79,7 +82,8 @@ fn start_from_coarse(setup: &Setup, settings: &mut RunSettings, callback: Callba
     let (iterate, status, iterations) = if has_tail {
         if !setup.problem.forbids_pairs() {
             // With no forbidden pairs the coarse problem is feasible, so allow it half of the remaining
-            // iterations: any error left in the tail converges far more slowly on the finer level.
+            // iterations: any error left at a heavy tail's scattered points converges far more slowly on the
+            // finer level.
             coarse_settings.max_iterations = settings.iterations.midpoint(settings.max_iterations);
         }
         let end = solve(&coarse, RunSettings { is_preliminary: false, ..coarse_settings }, callback)?;
@@ -90,8 +94,8 @@ fn start_from_coarse(setup: &Setup, settings: &mut RunSettings, callback: Callba
             .finish(&mut |progress| if cancelled { ControlFlow::Break(()) } else { callback(progress) })?;
         (end.iterate, end.status, end.iterations)
     };
-    // A level that ran out of iterations may be infeasible. Its potentials then diverge, and are a worse
-    // start than none.
+    // A coarse level that ran out of iterations may be infeasible. Its potentials then diverge, and are a
+    // worse start than none.
     if status != Status::IterationLimit || has_tail {
         start_from(setup, settings, (&coarse, &iterate))?;
         if settings.schedule.is_last() && !has_tail {
@@ -108,8 +112,8 @@ fn start_from_coarse(setup: &Setup, settings: &mut RunSettings, callback: Callba
     Ok(status == Status::Cancelled)
 }
 
-/// Returns the settings of the unaudited cold run on the `coarse` level, given the `settings` of the finer
-/// run that it will warm-start.
+/// Returns the settings for solving the `coarse` level from a cold start, with no rounding audit or
+/// certificate, given the `settings` of the finer run that it will warm-start.
 pub(super) fn coarse_settings(coarse: &Setup, settings: &RunSettings) -> RunSettings {
     RunSettings {
         schedule: Schedule::new(
@@ -147,8 +151,8 @@ fn coarse_budget(settings: &RunSettings) -> usize {
 /// A coarsened version of a problem, uploaded to the same device.
 pub(super) struct CoarseLevel {
     pub setup: Setup,
-    /// Whether the level leaves the scattered points of a heavy tail unmerged. Such a level gets a full
-    /// solve, with an audit and method switches.
+    /// Whether this coarse level leaves the scattered points of a heavy tail unmerged. Such a level gets a
+    /// full solve, which measures its rounding error and may switch to Newton's method or f64.
     pub has_tail: bool,
 }
 
@@ -261,7 +265,8 @@ fn coarse_grids(setup: &Setup, grids: &[Grid; 2], first_epsilon: f64) -> Option<
 fn refine(setup: &Setup, coarse: &Setup, iterate: &Iterate) -> Result<Vec<f64>> {
     let mixed = setup.problem.with_measure(Side::A, &coarse.problem.measure(Side::A)?)?;
     let (epsilon, bias) = (iterate.epsilon, iterate.bias(&coarse.sides, Side::A));
-    // Reuse the fine level's prepared geometry and kernel units, in which b's points are already packed.
+    // Reuse the fine level's prepared geometry, in which b's points are already centred and packed for the
+    // kernels.
     let operators = setup.device.upload(
         &Prepared::updated(Some(&setup.prepared), &mixed),
         Accuracy { may_truncate: true, ..setup.accuracy },
@@ -272,8 +277,8 @@ fn refine(setup: &Setup, coarse: &Setup, iterate: &Iterate) -> Result<Vec<f64>> 
         bias: &bias,
         truncation_tolerance: REFINEMENT_TRUNCATION,
     })?;
-    // A point at infinite cost from every cell's centre may still have a finite cost to a point in a cell, so
-    // start it from a softmin of 0.
+    // A point at infinite cost from every merged coarse point may still have a finite cost to an original
+    // one, so start it from a softmin of 0.
     softmin.iter_mut().filter(|softmin| softmin.is_infinite()).for_each(|softmin| *softmin = 0.0);
     Ok(setup.sides[Side::B].update(&softmin, epsilon))
 }

@@ -23,34 +23,40 @@ use crate::numeric::statistics::weighted_quantile;
 use crate::ops::{Meter, Pass, Uploaded};
 use crate::plan::{Callback, Status, latched};
 
-/// In partial transport, each solve at a fixed price of mass runs to a residual of this fraction of the
-/// tolerance. The plan's mass may exceed the given mass by twice that residual, relatively.
+/// In partial transport, each solve at a fixed Lagrange multiplier (price) of the mass runs to a residual of
+/// this fraction of the tolerance. The plan's mass may exceed the given mass by twice that residual,
+/// relatively.
 const RESIDUAL_SHARE: f64 = 0.2;
-/// If the mass is right but the bounds on the value are too far apart, the target residual is divided by
-/// `TIGHTENING · excess`, where `excess` is the factor by which the gap between the bounds is too wide.
+/// In partial transport, if the plan's mass is right but the bounds on the value are too far apart, the
+/// target residual is divided by `TIGHTENING · excess`, where `excess` is the factor by which the gap between
+/// the bounds is too wide.
 const TIGHTENING: f64 = 2.0;
 /// The most solves in the search for a partial plan's price (Lagrange multiplier): enough to grow a bracket
 /// across f64's 16 digits and then to bisect it to full precision.
 const MAX_SOLVES: usize = 100;
-/// The largest change of the price, in units of ε, after which the next solve warm-starts at the final ε.
-/// After a larger change, annealing converges faster.
+/// In partial transport, the largest change of the mass's Lagrange multiplier, in units of ε, after which the
+/// next solve warm-starts at the final ε. After a larger change, annealing converges faster.
 const MAX_WARM_CHANGE: f64 = 16.0;
-/// Until the price is bracketed, a secant step is limited to this many times the length of the previous step.
+/// Until the Lagrange multiplier of a partial plan's mass is bracketed, each secant step in the search for it
+/// is limited to this many times the length of the previous step.
 const MAX_GROWTH: f64 = 6.0;
-/// Unless the last step halved the error, a secant step must land at least this fraction of the bracket's
-/// width from both ends, or bisection replaces it. This keeps the bracket shrinking.
+/// In the search for the Lagrange multiplier of a partial plan's mass, a secant step must land at least this
+/// fraction of the bracket's width from both ends, or bisection replaces it, unless the last step halved the
+/// mass error. This keeps the bracket shrinking.
 const MIN_BRACKET_SHARE: f64 = 0.1;
 
 /// The search for the price (Lagrange multiplier) at which a partial plan has a given mass, by the secant
 /// method safeguarded with a bracket.
 struct PriceSearch {
-    /// The problem's ε. Raising the price by ε multiplies the plan's mass by at most e, which gives a lower
-    /// bound on each step.
+    /// The problem's ε. Raising the price (the Lagrange multiplier of a partial plan's mass) by ε multiplies
+    /// the mass by at most e, which gives a lower bound on each step of the search.
     epsilon: f64,
-    /// The last price tried, with its relative mass error `mass / wanted − 1`.
+    /// The last price (Lagrange multiplier of a partial plan's mass) that was tried, with its relative mass
+    /// error `mass / wanted − 1`. `None` before the first solve.
     last: Option<(f64, f64)>,
-    /// The latest `(price, relative mass error)` at which the mass was too low, and the latest at which it
-    /// was too high.
+    /// The bracket around the Lagrange multiplier of a partial plan's mass: the latest
+    /// `(multiplier, relative mass error)` at which the mass was too low, and the latest at which it was too
+    /// high. An end is `None` until it is found.
     bracket: [Option<(f64, f64)>; 2],
 }
 
@@ -59,7 +65,8 @@ impl PriceSearch {
         Self { epsilon, last: None, bracket: [None; 2] }
     }
 
-    /// Records that the plan at `price` had `ratio` times the wanted mass, and returns the next price to try.
+    /// Records that the partial plan at `price`, the Lagrange multiplier of its mass, had `ratio` times the
+    /// wanted mass. Returns the next price to try.
     fn next(&mut self, price: f64, ratio: f64) -> f64 {
         let error = ratio - 1.0;
         let shortest = -self.epsilon * ratio.max(f64::MIN_POSITIVE).ln();
@@ -73,8 +80,8 @@ impl PriceSearch {
                     if error.abs() < last_error.abs() / 2.0 { 0.0 } else { MIN_BRACKET_SHARE * (high - low) };
                 if low + margin < secant && secant < high - margin { secant } else { low.midpoint(high) }
             }
-            // The bracket is narrower than the mass's sensitivity to the price allows, so an inexact solve
-            // must have misplaced its other end. Drop that end.
+            // The bracket on the Lagrange multiplier is too narrow to explain the error in the plan's mass,
+            // so an inexact solve must have misplaced its other end. Drop that end.
             [Some(_), Some(_)] => {
                 self.bracket[usize::from(error <= 0.0)] = None;
                 price + shortest
@@ -99,8 +106,9 @@ pub(super) fn solve(
     Ok(search(unpriced, mass, settings, &mut latched(callback))?.0)
 }
 
-/// Returns the price at which the search starts. A large problem first runs the whole search on a coarse
-/// level, where solves are cheap, and updates `settings` to warm-start from that result.
+/// Returns the first price to try in the search for the Lagrange multiplier of a partial plan's mass. A large
+/// problem first runs the whole search on a coarse level, where solves are cheap, and updates `settings` to
+/// warm-start from that result.
 fn start(unpriced: &Setup, mass: f64, settings: &mut RunSettings, callback: Callback) -> Result<f64> {
     let Some(CoarseLevel { setup: coarse, .. }) = CoarseLevel::coarser_than(unpriced, settings)? else {
         return first_price(
@@ -122,8 +130,9 @@ fn start(unpriced: &Setup, mass: f64, settings: &mut RunSettings, callback: Call
     Ok(price)
 }
 
-/// Solves at a sequence of prices until the plan has the given `mass` and its value is certified, or the
-/// search stalls or is stopped. Returns the last solve and its price.
+/// Solves a partial problem at a sequence of prices (Lagrange multipliers of the mass) until the plan has the
+/// given `mass` and its value is certified, or the search stalls or is stopped. Returns the last solve and
+/// its price.
 fn search(
     unpriced: &Setup,
     mass: f64,
@@ -188,8 +197,8 @@ fn search(
 }
 
 /// Solves a partial transport problem with no audit or certificate, as the inner step of an outer loop. The
-/// search starts from `price` if one is given. Returns both sides' constraints at the final price, the last
-/// run's result, and that price.
+/// search for the Lagrange multiplier of the mass starts from `price`, or with `None` from an estimate.
+/// Returns both sides' constraints at the final price, the last run's result, and that price.
 pub(crate) fn partial_run(
     operators: &Uploaded,
     sides: &[Constraint; 2],
@@ -237,13 +246,13 @@ fn priced_sides(sides: &[Constraint; 2], price: f64) -> [Constraint; 2] {
         .map(|side| Constraint { penalty: side.penalty.plus_multiplier(-price / 2.0), ..side.clone() })
 }
 
-/// Sets `setup` to the problem `unpriced` at this `price` per unit of mass, including the value's constant
-/// term `price · mass`.
+/// Sets `setup` to the partial problem `unpriced` with a reward of `price`, the Lagrange multiplier, for each
+/// unit of transported mass. It includes the value's constant term `price · mass`.
 fn set_price(setup: &mut Setup, unpriced: &Setup, price: f64, mass: f64) {
     (setup.sides, setup.constant) = (priced_sides(&unpriced.sides, price), unpriced.constant + price * mass);
 }
 
-/// Returns a first guess of the price at which the plan has the given `mass`.
+/// Returns a first guess of the price (Lagrange multiplier) at which a partial plan has the given `mass`.
 ///
 /// With a warm `start`, it recovers the earlier price from b's potential, which is half the price at each
 /// point that is not filled to its weight. Otherwise it returns the price at which enough of a's points would
@@ -269,9 +278,9 @@ fn first_price(
     Ok(weighted_quantile(&a.map(|i, entropy| softmin[i] - entropy.highest_potential()), &a.weights, mass))
 }
 
-/// Scales the plan in `end` from the mass `moved` to exactly `mass`, by shifting the price and the potentials
-/// together, and returns the new price. That shift maximises the dual along its direction, so the bounds on
-/// the value still hold.
+/// Scales the partial plan in `end` from the mass `moved` to exactly `mass`, by shifting `price` (the mass's
+/// Lagrange multiplier) and the potentials together, and returns the new price. That shift maximises the dual
+/// along its direction, so the bounds on the value still hold.
 fn scale_to_mass(end: &mut FinishedSolve, unpriced: &Setup, price: f64, mass: f64, moved: f64) -> f64 {
     let log_factor = (mass / moved).ln();
     end.iterate.scale_plan(log_factor);

@@ -11,9 +11,11 @@ pub(super) struct Plateau {
 /// Watches a sequence of residuals for a [`Plateau`].
 pub(super) struct PlateauDetector {
     plateau: Plateau,
-    /// The residual when it last fell by the required fraction.
+    /// The residual at its last sufficient improvement, against which later ones are compared to detect a
+    /// plateau. It starts at ∞.
     last_improved: f64,
-    /// The number of iterations since the residual last fell by the required fraction.
+    /// The number of iterations since the residual last improved enough. A plateau is reached when this
+    /// equals the patience.
     waited: usize,
 }
 

@@ -33,29 +33,34 @@ use crate::strategy::derivatives::{f32_suffices, factors_plan};
 /// The linear system of implicit differentiation is solved to this fraction of the solve's tolerance, because
 /// its slow modes amplify any residual.
 const TOLERANCE_SHARE: f64 = 0.2;
-/// The lower limit on the linear system's relative tolerance, in multiples of the kernels' unit roundoff.
+/// The lower limit on the relative tolerance of implicit differentiation's linear system, in multiples of the
+/// kernels' unit roundoff.
 const MIN_TOLERANCE_ROUNDINGS: f64 = 100.0;
-/// A ridge regularisation: the derivative of each point's Sinkhorn update is reduced by this many unit
-/// roundoffs, relatively. It stops rounding error from shifting the potentials of a cluster that exchanges no
-/// mass with the rest.
+/// The ridge regularisation of implicit differentiation: the derivative of each point's Sinkhorn update is
+/// reduced by this many unit roundoffs, relatively. It stops rounding error from shifting the potentials of a
+/// cluster that exchanges no mass with the rest.
 const RIDGE_ROUNDINGS: f64 = 30.0;
-/// The most conjugate-gradient steps when the linear system is solved by passes on the device.
+/// The most conjugate-gradient steps when implicit differentiation solves its linear system by passes on the
+/// device.
 const MAX_STEPS: usize = 5_000;
-/// The most steps of iterative refinement when the linear system is solved on a sparse plan's graph.
+/// The most steps of iterative refinement when implicit differentiation solves its linear system by
+/// factorising a sparse plan's Laplacian.
 const MAX_REFINEMENTS: usize = 20;
-/// A point with less than this fraction of the total mass is not an unknown of the sparse linear system. Its
-/// change is computed afterwards from those of its partners.
+/// A point with less than this fraction of the total mass is left out of implicit differentiation's sparse
+/// linear system. Its potential's change is computed afterwards from those of its partners.
 const MIN_MARGINAL: f64 = 1e-100;
 
-/// The first-order change of an entropic solution's potentials, and of its price of mass, under a change of
-/// the problem.
+/// The first-order change of an entropic solution's potentials, and of the Lagrange multiplier (price) of a
+/// partial plan's mass, under a change of the problem.
 pub struct Response {
-    /// The change of each point's potential in units of ε, indexed by side.
+    /// The first-order change of each point's potential as the problem changes, in units of ε, indexed by
+    /// side.
     pub potentials: [Vec<f64>; 2],
     /// The change of a partial plan's price (the Lagrange multiplier of its mass), in units of ε. It is 0 if
     /// the problem does not fix the mass.
     pub price: f64,
-    /// `Converged` if the linear solve met its tolerance, and `IterationLimit` otherwise.
+    /// `Converged` if implicit differentiation's linear solve met its tolerance, and `IterationLimit`
+    /// otherwise.
     pub status: Status,
 }
 
@@ -69,13 +74,14 @@ pub(crate) struct Linearised<'a> {
     biases: [Vec<f64>; 2],
     /// The derivative of each point's Sinkhorn update with respect to its softmin, reduced by a small ridge.
     slopes: [Vec<f64>; 2],
-    /// Whether the system is singular because a constant can be added to one potential and subtracted from
-    /// the other, as in a balanced problem.
+    /// Whether implicit differentiation's linear system is singular because a constant can be added to one
+    /// potential and subtracted from the other, as in a balanced problem.
     has_free_constant: bool,
-    /// The relative residual to which the linear system is solved.
+    /// The relative residual to which implicit differentiation's linear system is solved.
     tolerance: f64,
-    /// The linear system as a graph Laplacian in the unknowns `(−δf, δg) / ε`, or `None` if the plan is too
-    /// dense. A point that is not an unknown is a node with no edges.
+    /// Implicit differentiation's linear system as a graph Laplacian in the unknowns `(−δf, δg) / ε`, or
+    /// `None` if the plan is too dense. A point with a pinned potential or negligible mass is a node with no
+    /// edges.
     graph: Option<Laplacian>,
 }
 
@@ -90,8 +96,9 @@ pub(crate) fn update_slopes(setup: &Setup, iterate: &Iterate) -> [Vec<f64>; 2] {
 }
 
 impl Solution {
-    /// Returns whether the solution must be recomputed in f64 before implicit differentiation, because it is
-    /// in f32 and its mean cost is too large relative to ε for accurate derivatives.
+    /// Returns whether the solution must be recomputed in f64 before implicit differentiation, because its
+    /// mean cost is too large relative to ε for accurate derivatives in f32. It is `false` if the solution is
+    /// already in f64, or its device forbids f64.
     pub(crate) fn needs_f64_to_respond(&self) -> bool {
         self.entropic().is_ok_and(|(setup, _)| setup.device.can_raise_precision())
             && !f32_suffices(self.transport_cost() / self.mass(), self.epsilon())
@@ -139,10 +146,10 @@ impl<'a> Linearised<'a> {
             .map(Matrix::into_vec)
     }
 
-    /// Solves the linearised fixed-point equations for the changes of the potentials and of the price.
-    /// `loads` are the changes of each side's softmins at fixed potentials, in units of ε. `mass_load` is the
-    /// right-hand side of the equation for the plan's total mass, and is used only if the problem fixes that
-    /// mass.
+    /// Solves the linearised fixed-point equations for the changes of the potentials and of a partial plan's
+    /// price (the Lagrange multiplier of its mass). `loads` are the changes of each side's softmins at fixed
+    /// potentials, in units of ε. `mass_load` is the right-hand side of the equation for the plan's total
+    /// mass, and is used only if the problem fixes that mass.
     pub fn respond(&self, loads: &[Vec<f64>; 2], mass_load: f64) -> Result<Response> {
         let mut response = self.at_fixed_price(loads)?;
         if self.setup.problem.mass.is_some() {
@@ -151,8 +158,8 @@ impl<'a> Linearised<'a> {
                 Side::BOTH.map(|side| dot(&self.marginals[side], &own.potentials[side])).iter().sum::<f64>()
             };
             let gain = 1.0 + moved(&per_price);
-            // If every point's marginal is at one of its bounds, the mass does not depend on the price, so
-            // the price is left unchanged.
+            // If every point's marginal is at one of its bounds, a partial plan's mass does not depend on its
+            // Lagrange multiplier (price), so that is left unchanged.
             response.price =
                 if gain > self.tolerance { (mass_load / self.mass - moved(&response)) / gain } else { 0.0 };
             for (change, per_price) in
@@ -165,7 +172,9 @@ impl<'a> Linearised<'a> {
         Ok(response)
     }
 
-    /// Solves for the changes of both potentials under `loads`, with a partial plan's price held fixed.
+    /// Solves the linearised Sinkhorn equations for the changes of both potentials, with the Lagrange
+    /// multiplier of a partial plan's mass held fixed. `loads` are the changes of the softmins at fixed
+    /// potentials, in units of ε.
     fn at_fixed_price(&self, loads: &[Vec<f64>; 2]) -> Result<Response> {
         let mut loads = loads.clone();
         self.balance(&mut loads);
@@ -201,14 +210,16 @@ impl<'a> Linearised<'a> {
     }
 
     /// Applies the linearised Sinkhorn update: returns `slope · (load − plan-weighted mean of other)` for
-    /// each point of `side`, where `other` is the change of the other side's potential.
+    /// each point of `side`, where `other` is the change of the other side's potential. `slope` is the
+    /// update's derivative, and `load` is the softmin's change at fixed potentials.
     fn update(&self, side: Side, loads: &[f64], other: &[f64]) -> Result<Vec<f64>> {
         let terms = self.slopes[side].iter().zip(loads).zip(self.mean(side, other)?);
         Ok(terms.map(|((slope, load), mean)| slope * (load - mean)).collect())
     }
 
-    /// Solves for the change of b's potential by conjugate gradients on the Schur complement, with a's change
-    /// eliminated. Returns that change in units of ε, and whether it met the tolerance.
+    /// Solves the linearised Sinkhorn equations for the change of b's potential, by conjugate gradients with
+    /// a's change eliminated. `loads` are the changes of the softmins at fixed potentials. Returns b's change
+    /// in units of ε, and whether it met the tolerance.
     fn by_passes(&self, loads: &[Vec<f64>; 2]) -> Result<(Vec<f64>, bool)> {
         let zeros = loads.each_ref().map(|own| vec![0.0; own.len()]);
         // The Schur complement is self-adjoint in the inner product with these weights, as conjugate
@@ -249,7 +260,7 @@ impl<'a> Linearised<'a> {
     }
 
     /// Returns the marginal of each point of a and then of b, with 0 for each point that is not an unknown of
-    /// the sparse system because its mass is negligible or its potential is pinned.
+    /// implicit differentiation's sparse system because its mass is negligible or its potential is pinned.
     fn unknowns(&self) -> Vec<f64> {
         let points = self.marginals.iter().flatten().zip(self.slopes.iter().flatten());
         points
@@ -257,8 +268,8 @@ impl<'a> Linearised<'a> {
             .collect()
     }
 
-    /// Builds the linear system as a Laplacian on the pairs that hold mass. Returns `None` if those are too
-    /// many to factorise or cannot be listed.
+    /// Builds implicit differentiation's linear system as a Laplacian on the pairs that hold mass. Returns
+    /// `None` if those are too many to factorise or cannot be listed.
     fn sparse_graph(&self) -> Result<Option<Laplacian>> {
         let (Setup { sides, operators, .. }, epsilon) = (self.setup, self.iterate.epsilon);
         let (search, bias_b) = (self.setup.pair_search(epsilon, self.tolerance), &self.biases[Side::B]);
@@ -292,8 +303,9 @@ impl<'a> Linearised<'a> {
         Ok(Some(Laplacian { edges, ground }))
     }
 
-    /// Solves for the change of b's potential by iterative refinement on the sparse plan's Laplacian,
-    /// `graph`. Returns that change in units of ε, and whether it met the tolerance.
+    /// Solves the linearised Sinkhorn equations for the change of b's potential, by iterative refinement on
+    /// the sparse plan's Laplacian, `graph`. `loads` are the changes of the softmins at fixed potentials.
+    /// Returns b's change in units of ε, and whether it met the tolerance.
     fn on_graph(&self, graph: &Laplacian, loads: &[Vec<f64>; 2]) -> (Vec<f64>, bool) {
         let (unknowns, first_column) = (self.unknowns(), loads[Side::A].len());
         let signed = loads[Side::A].iter().map(|load| -load).chain(loads[Side::B].iter().copied());
@@ -317,8 +329,9 @@ impl<'a> Linearised<'a> {
             solution.iter_mut().zip(step).for_each(|(own, step)| *own += step);
             residual =
                 sources.iter().zip(graph.times(&solution)).map(|(source, image)| source - image).collect();
-            // Along a slow mode the solution is far larger than the right-hand side, so its rounding error
-            // may exceed the target. Raise the target to that level.
+            // Along a nearly singular direction the linear system's solution is far larger than the
+            // right-hand side, so its rounding error may exceed the target residual. Raise the target to that
+            // level.
             let rounding: f64 =
                 solution.iter().zip(&unknowns).map(|(own, marginal)| marginal * own * own).sum();
             target = target.max((MIN_TOLERANCE_ROUNDINGS * f64::EPSILON).powi(2) * rounding);

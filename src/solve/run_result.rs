@@ -11,7 +11,8 @@ pub(crate) struct RunResult {
     /// The relative error of the iterate's marginals. It includes the kernels' measured rounding error only
     /// if `certificate` is present.
     pub residual: f64,
-    /// The bounds on the value, if the run's stopping test computed them for this iterate.
+    /// The lower and upper bounds on the optimal value, or `None` if the run's stopping test did not compute
+    /// them for this iterate.
     pub certificate: Option<Certificate>,
     /// The residual that the run was aiming for: the tolerance, or less if the bounds on the value were too
     /// far apart at that residual.

@@ -42,7 +42,7 @@ fn set_up_with(
     let with_infinite_costs = problem.with_huge_costs_forbidden(accuracy.epsilon);
     let has_new_infinite_costs = with_infinite_costs.infinite_from != problem.infinite_from;
     match set_up_as_given(device, with_infinite_costs, accuracy, earlier, upload) {
-        // Some mass cannot avoid the big-M pairs, so solve with their finite costs.
+        // Forbidding the pairs of huge (big-M) cost left no feasible plan, so solve with their finite costs.
         Err(Error::Infeasible(_)) if has_new_infinite_costs => {
             set_up_as_given(device, problem, accuracy, earlier, upload)
         }

@@ -67,8 +67,8 @@ impl Default for Sinkhorn {
 }
 
 impl Sinkhorn {
-    /// Sets the residual (the relative L1 error of the marginals) at which a solve converges. The default is
-    /// 1e-3.
+    /// Sets the residual (the relative L1 error of the marginals) that a solve must reach to converge. The
+    /// bounds on the value must also agree within ten times this, relatively. The default is 1e-3.
     pub fn tolerance(self, tolerance: f64) -> Self {
         Self { tolerance, ..self }
     }
@@ -111,7 +111,7 @@ impl Sinkhorn {
         )
     }
 
-    /// Returns the residual tolerance that [`tolerance`](Self::tolerance) set.
+    /// Returns the residual (the relative L1 error of the marginals) that a solve must reach to converge.
     pub(crate) fn residual_tolerance(&self) -> f64 {
         self.tolerance
     }
@@ -169,7 +169,8 @@ impl Sinkhorn {
         let epsilon_over_blur =
             || if problem.forbids_pairs() { 0.0 } else { epsilon / blurring_epsilon(problem) };
         let Shape { lens, dimension, .. } = Shape::new(&problem.geometry, None, false);
-        // Even if ε is too large for any tile to be skipped, the fast Gauss transform may apply.
+        // Even if ε is too large for any tile to be skipped, approximate passes are allowed where the fast
+        // Gauss transform may apply.
         let is_squared = matches!(problem.geometry, Geometry::Clouds { cost: Cost::SqEuclidean, .. });
         let may_truncate = self.method == Method::Auto
             && (is_squared && may_expand(lens, dimension.unwrap_or(0))

@@ -23,8 +23,8 @@ use crate::plan::Status;
 #[derive(Clone)]
 pub(super) struct MemberSolution {
     pub solution: Solution,
-    /// The gradient with respect to each side's points, indexed by side. `None` where no shared pass computed
-    /// it.
+    /// The gradient with respect to each side's points, indexed by side. `None` where the GPU batch did not
+    /// compute it, so that it still takes a pass of its own.
     pub point_gradients: [Option<Matrix>; 2],
 }
 
@@ -35,7 +35,8 @@ impl MemberSolution {
     }
 }
 
-/// The ε and the bias of one problem's part in a shared pass, or `None` if the problem takes no part in it.
+/// The ε and the bias with which one problem joins a pass that a GPU batch runs for all its problems, or
+/// `None` if the problem takes no part in it.
 type PassRequest = Option<(f64, Vec<f64>)>;
 
 fn pass(side: Side, request: &PassRequest) -> Option<Pass<'_>> {
@@ -82,7 +83,8 @@ fn iterate(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Vec<Fin
             progress.report(&setups[index].device)
         })?;
     }
-    // The supervisor concludes each run, and continues on the CPU the few that the GPU did not finish.
+    // The supervisor builds each run's certified result, and continues on the CPU the few that the GPU did
+    // not finish.
     let supervisor =
         Supervisor { method: solver.method, max_iterations: solver.max_iterations, symmetric: false };
     let finish = |((run, end), setup): ((Run, Option<RunResult>), &Setup)| {
@@ -91,15 +93,15 @@ fn iterate(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Vec<Fin
     runs.into_par_iter().zip(ends).zip(setups).map(finish).collect()
 }
 
-/// Returns the request for a shared pass over a finished solve's plan, with the points of `side` as rows.
-/// Returns `None` unless the solve converged in f32, because only then are the batch's f32 kernels known to
-/// be accurate enough.
+/// Returns the ε and the bias for a GPU batch's shared pass over a finished solve's plan, with the points of
+/// `side` as rows. Returns `None` unless the solve converged in f32, because only then are the batch's f32
+/// kernels known to be accurate enough.
 fn plan_pass(FinishedSolve { setup, iterate, status, .. }: &FinishedSolve, side: Side) -> PassRequest {
     (*status == Status::Converged && setup.device.precision() != Precision::F64)
         .then(|| (iterate.epsilon, iterate.bias(&setup.sides, side.other())))
 }
 
-/// Sets the transport cost of each solve that converged in f32, by one shared pass.
+/// Sets the transport cost `⟨C, π⟩` of each solve that converged in f32, by one pass over the whole batch.
 fn find_costs(batch: &Batch, ends: &mut [FinishedSolve]) -> Result<()> {
     let _certifying = ends[0].setup.device.meter().phase(Phase::Certify);
     let requests: Vec<PassRequest> = ends.par_iter().map(|end| plan_pass(end, Side::A)).collect();
@@ -113,8 +115,8 @@ fn find_costs(batch: &Batch, ends: &mut [FinishedSolve]) -> Result<()> {
     Ok(())
 }
 
-/// Returns each solve's gradient with respect to the points of `side`, by one shared pass. It is `None` for a
-/// solve that did not converge in f32, or whose gradient is not a mean of features.
+/// Returns each solve's gradient with respect to the points of `side`, by one pass over the whole batch. It
+/// is `None` for a solve that did not converge in f32, and for a cost matrix or the cityblock cost.
 fn point_gradients(batch: &Batch, ends: &[FinishedSolve], side: Side) -> Result<Vec<Option<Matrix>>> {
     let members: Vec<(PassRequest, Option<GradientByMeans>)> = ends
         .par_iter()

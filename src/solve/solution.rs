@@ -159,8 +159,8 @@ impl Solution {
         }
     }
 
-    /// Returns the prepared geometry, which a related solve can reuse. Returns `None` for an exact solution
-    /// (ε = 0).
+    /// Returns the problem's geometry as it was preprocessed for the kernels, which a related solve can
+    /// reuse. Returns `None` for an exact solution (ε = 0).
     pub(crate) fn prepared(&self) -> Option<&Prepared> {
         if let SolutionForm::Entropic { setup, .. } = &self.source { Some(&setup.prepared) } else { None }
     }
@@ -197,8 +197,8 @@ impl Solution {
         self.iterations
     }
 
-    /// Returns the relative L1 error of the marginals, including the kernels' rounding error.
-    /// [`Sinkhorn`](crate::Sinkhorn) gives the definition.
+    /// Returns the relative L1 error of the marginals, against those that the optimality conditions require,
+    /// including the kernels' rounding error. [`Sinkhorn`](crate::Sinkhorn) gives the definition.
     pub fn residual(&self) -> f64 {
         self.residual
     }
@@ -219,7 +219,7 @@ impl Solution {
 
     /// Returns the value of the whole objective: transport cost, marginal penalties and entropy. At ε > 0 it
     /// is the dual value, which is near the lower of the [`value_bounds`](Self::value_bounds). At ε = 0 it is
-    /// the plan's primal value.
+    /// the plan's primal value, or the lower bound if the solve stopped before its plan was feasible.
     ///
     /// The four parts, [`transport_cost`](Self::transport_cost), [`penalty_a`](Self::penalty_a),
     /// [`penalty_b`](Self::penalty_b) and [`regularization`](Self::regularization), are evaluated on the
@@ -267,7 +267,8 @@ impl Solution {
     }
 
     /// Suggests a larger penalty strength ρ that would keep most of the mass, if the plan moves under 5% of
-    /// the lighter side's mass. Returns `None` if the plan moves more, or if raising ρ is not the cure.
+    /// the lighter side's mass. Returns `None` if the plan moves more, or if the problem has no ρ or one that
+    /// is already that large.
     ///
     /// ```
     /// use ferrot::{Device, Measure, Penalty, Problem, Sinkhorn};
@@ -413,8 +414,8 @@ impl Solution {
     }
 
     /// Returns the gradient of the value with respect to the points and the weights of `side`. `in_points` is
-    /// the part for the points, if a batch's shared pass has already computed it. With `None`, this function
-    /// computes it.
+    /// the part for the points, if a GPU batch has already computed it. With `None`, this function computes
+    /// it.
     pub(super) fn gradient_with(&self, side: Side, in_points: Option<Matrix>) -> Result<Gradient> {
         match &self.source {
             SolutionForm::Entropic { setup, iterate, .. } => {

@@ -19,7 +19,8 @@ use crate::plan::{Callback, Iterate, Status, latched};
 use crate::strategy::Path;
 use crate::strategy::method_switch::{ListSize, Planner, RunState};
 
-/// The final state of an entropic solve, with its audited residual and its certificate.
+/// The final state of an entropic solve, with its residual (rounding error included) and the certificate that
+/// bounds its value.
 pub(crate) struct FinishedSolve {
     /// The problem on the device, and in the precision, that the solve ended on.
     pub setup: Setup,
@@ -138,7 +139,8 @@ impl Supervisor {
         }
     }
 
-    /// Returns the settings for a Sinkhorn run that continues the solve from a `ResumePoint`.
+    /// Returns the settings for a Sinkhorn run that continues the solve after a switch of method or
+    /// precision, from the potential, annealing stage and iteration count reached so far.
     fn settings(
         self,
         setup: &Setup,
@@ -157,8 +159,9 @@ impl Supervisor {
         }
     }
 
-    /// Builds the solve's final state from `end`, and audits and certifies the iterate if the run did not.
-    /// The status becomes `Converged` if the residual and the bounds turn out to meet the tolerance.
+    /// Builds the solve's final state from `end`, and measures the iterate's rounding error and bounds its
+    /// value if the run did not. `transport_cost` is `None` if it is not yet known. The status becomes
+    /// `Converged` if the residual and the bounds turn out to meet the tolerance.
     fn conclude(self, setup: Setup, end: RunResult, transport_cost: Option<f64>) -> Result<FinishedSolve> {
         let RunResult { iterate, mut status, iterations, mut residual, certificate, target } = end;
         let mut certificate = match certificate {
@@ -185,20 +188,21 @@ impl Supervisor {
     }
 }
 
-/// Estimates the size of the pair list that Newton's method would need at `epsilon` to reach a residual of
-/// `target`, starting from `potential_b`.
+/// Estimates how many pairs Newton's method would have to keep in its sparse plan at `epsilon` to reach a
+/// residual of `target`, starting from `potential_b`.
 fn list_size(setup: &Setup, potential_b: &[f64], epsilon: f64, target: f64) -> ListSize {
     let (search, [a, b]) = (setup.pair_search(epsilon, target), &setup.sides);
     let pairs = search.estimate(&a.weights, &b.bias(potential_b, epsilon));
     ListSize { pairs, fits: pairs <= search.max_pairs, is_complete: search.lists_all() }
 }
 
-/// Returns the planner that decides when `run` should switch method. `Run::start` must have been called.
+/// Returns the planner that decides when `run` should switch from Sinkhorn's iterations to Newton's method or
+/// a coarse correction. `Run::start` must have been called.
 fn planner_for(setup: &Setup, run: &Run) -> Planner {
     let (problem, schedule) = (&setup.problem, run.schedule());
     let (epsilon, target) = (schedule.last_epsilon(), schedule.last_tolerance());
-    // A penalty damps the slow modes whose cost exceeds its ρ, so ρ / 10 caps the cost scale that predicts
-    // the iteration count.
+    // A marginal penalty damps the slow modes whose cost exceeds its ρ, so ρ / 10 caps the cost scale from
+    // which the planner predicts Sinkhorn's iteration count.
     let damped =
         problem.penalties.iter().filter_map(|penalty| penalty.uniform()?.rho()).map(|rho| rho / 10.0);
     let blur = if schedule.is_last() { 0.0 } else { damped.fold(blurring_epsilon(problem), f64::min) };

@@ -13,19 +13,21 @@
 use crate::model::{Constraint, Entropy, Side};
 use crate::numeric::statistics::log_sum_exp;
 
-/// Two total masses count as equal if their logarithms differ by less than this, which is about the error of
-/// their f64 sums.
+/// In the translation-invariant update, the two sides' total masses count as equal, and need no further
+/// shift, if their logarithms differ by less than this, which is about the error of their f64 sums.
 const EQUAL_LOG_MASSES: f64 = 1e-11;
-/// The search for the optimal translation stops when its bracket is narrower than this fraction of ε times
-/// the initial log mass ratio (capped at 1). The next Sinkhorn iteration easily corrects an error that small.
+/// The search for the translation-invariant update's constant shift stops when its bracket is narrower than
+/// this fraction of ε times the initial log mass ratio (capped at 1). The next Sinkhorn iteration easily
+/// corrects an error that small.
 const RESOLUTION: f64 = 0.01;
-/// The search for the optimal translation also stops when Newton steps have reduced the log ratio of the two
-/// sides' masses by this factor.
+/// The search for the translation-invariant update's constant shift also stops when Newton steps have reduced
+/// the log ratio of the two sides' masses by this factor.
 const NEWTON_REDUCTION: f64 = 1e-5;
-/// The factor by which the trial translation grows at each step until it brackets the optimum.
+/// The factor by which the translation-invariant update's trial shift of the potential grows at each step
+/// until it brackets the optimum.
 const BRACKET_GROWTH: f64 = 8.0;
-/// The most steps in the search for the optimal translation: enough to grow a bracket across f64's 16 digits
-/// and then to bisect it to full precision.
+/// The most steps in the search for the translation-invariant update's constant shift: enough to grow a
+/// bracket across f64's 16 digits and then to bisect it to full precision.
 const MAX_SEARCH_STEPS: usize = 100;
 
 /// Returns the new potential of `side` by a translation-invariant update. `softmin` is the softmin at its
@@ -56,20 +58,21 @@ struct Translation<'a> {
     held: &'a Constraint,
     potential: &'a [f64],
     updated: &'a Constraint,
-    /// The softmin at each point of the `updated` side, computed from the held side's `potential`.
+    /// The softmin at each point of the side that is about to take its Sinkhorn update, computed from the
+    /// other side's `potential` before any shift.
     softmin: &'a [f64],
 }
 
 impl Translation<'_> {
-    /// Returns the translation λ that maximises the dual, or an approximation between 0 and that optimum.
-    /// Returns 0 if the result is not finite.
+    /// Returns the constant λ whose addition to one side's potential maximises the dual, or an approximation
+    /// between 0 and that optimum. Returns 0 if the result is not finite.
     fn optimal(&self) -> f64 {
         let shift = self.closed_form().unwrap_or_else(|| self.search());
         if shift.is_finite() { shift } else { 0.0 }
     }
 
-    /// Returns the optimal translation in closed form if each side is balanced or KL with one ρ, where both
-    /// log masses are affine in λ. Returns `None` for other penalties.
+    /// Returns the optimal constant shift λ of the potential in closed form if each side is balanced or KL
+    /// with one ρ, where both log masses are affine in λ. Returns `None` for other penalties.
     fn closed_form(&self) -> Option<f64> {
         let rate = |constraint: &Constraint, epsilon: f64| {
             Some(1.0 / (constraint.penalty.uniform()?.kl_rho()? + epsilon))
@@ -86,9 +89,9 @@ impl Translation<'_> {
         Some(if excess.abs() < EQUAL_LOG_MASSES { 0.0 } else { excess / (held_rate + updated_rate) })
     }
 
-    /// Returns `log(held side's mass / updated side's mass)` at the translation `shift`, and the negated
-    /// derivative of that. The log ratio decreases with `shift` and is 0 at the optimum. The derivative is
-    /// NaN under TV and range penalties.
+    /// Returns `log(held side's mass / updated side's mass)`, and its negated derivative, when `shift` is
+    /// added to the held side's potential and the other side then takes its Sinkhorn update. The log ratio
+    /// decreases with `shift` and is 0 at the optimum. The derivative is NaN under TV and range penalties.
     fn excess(&self, shift: f64) -> (f64, f64) {
         let (held, held_rate) = log_mass_and_rate(self.held, |i, entropy| {
             let potential = (self.potential[i] + shift).max(entropy.lowest_potential());
@@ -102,15 +105,16 @@ impl Translation<'_> {
         (held - updated, held_rate + updated_rate)
     }
 
-    /// Returns the translation at which the two sides' masses agree, by Newton's method safeguarded with a
-    /// bracket. Where there is no derivative, it grows the bracket from 0 and then bisects.
+    /// Returns the constant shift of the potential at which the two sides' total masses agree, by Newton's
+    /// method safeguarded with a bracket. Where there is no derivative, it grows the bracket from 0 and then
+    /// bisects.
     fn search(&self) -> f64 {
         let (first, mut rate) = self.excess(0.0);
         if first.is_nan() || first.abs() < EQUAL_LOG_MASSES {
             return 0.0;
         }
         // Search over the distance |λ| in the direction in which the dual rises. The domain of the conjugate
-        // φ* may limit how far the held potential can fall.
+        // φ* may limit how far the shifted potential can fall.
         let direction = first.signum();
         let room =
             self.held.support().map(|i| self.potential[i] - self.held.penalty.at(i).lowest_potential());

@@ -25,21 +25,21 @@ const SMALL_STAGE: (f64, usize) = (2e-2, 60);
 /// problem too large to store its costs. It is stricter than for a small one, because the simplex must
 /// correct the remaining error along longer paths.
 const LARGE_STAGE: (f64, usize) = (5e-3, 400);
-/// Each warm-start solve's ε is this fraction of the typical gap in reduced cost between a point's best few
-/// partners, measured at the previous solve's potentials. Sides of unequal sizes get a still smaller ε,
-/// because an error in one potential then misassigns many points.
+/// For each entropic solve that warm-starts the network simplex, ε is this fraction of the typical gap in
+/// reduced cost between a point's best few partners, measured at the previous solve's potentials. Sides of
+/// unequal sizes get a still smaller ε, because an error in one potential then misassigns many points.
 const EPSILON_OVER_GAP: f64 = 0.5;
-/// Another entropic warm-start solve runs only if its ε would be at least this many times smaller than the
-/// last one's.
+/// Before the network simplex, another entropic warm-start solve runs only if its ε would be at least this
+/// many times smaller than the last one's.
 const MIN_FALL: f64 = 4.0;
 /// The most entropic solves, at decreasing ε, that run before the network simplex.
 const MAX_STAGES: usize = 3;
-/// An entropic solve warm-starts from the previous one only if ε falls by at most this factor. After a larger
-/// fall, a cold start through coarse levels is faster.
+/// Of the entropic solves that run before the network simplex, each warm-starts from the previous one only if
+/// ε falls by at most this factor. After a larger fall, a cold start through coarse levels is faster.
 const MAX_WARM_FALL: f64 = 32.0;
 
-/// A warm-start potential is re-centred if its median exceeds this many times the mean cost plus the largest
-/// ρ.
+/// The potential that warm-starts the network simplex has its median subtracted if that exceeds, in
+/// magnitude, this many times the mean cost plus the largest ρ.
 const MAX_OFFSET: f64 = 1e2;
 
 /// Solves `problem` exactly (ε = 0), by a specialised solver if one applies and otherwise by the network

@@ -15,8 +15,9 @@ use crate::numeric::statistics::highest;
 use crate::ops::Pass;
 use crate::strategy::{Path, Shape, stores_wide_costs};
 
-/// Returns `problem` with its point clouds replaced by their computed cost matrix, or `None` if that would
-/// not make the solve faster.
+/// Returns `problem` with its point clouds replaced by their computed cost matrix, for a faster solve.
+/// Returns `None` unless the clouds have few points in high dimension, the cost is the Euclidean distance or
+/// its square, and the solve runs on this process's CPU.
 pub(super) fn on_stored_costs(device: &Device, problem: &Problem) -> Option<Problem> {
     let geometry = &problem.geometry;
     let shape = Shape::new(geometry, None, false);

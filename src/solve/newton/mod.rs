@@ -36,41 +36,43 @@ const STAGE_SLACK: f64 = 2.0;
 /// The largest residual at which an intermediate ε stage of Newton's method may end, however loose the final
 /// target is.
 const MAX_STAGE_RESIDUAL: f64 = 4e-3;
-/// Once ε has been raised to escape a plateau, an intermediate stage ends at this fraction of the final
-/// target residual. A looser stage could ignore the very mass that ε was raised to move.
+/// Once Newton's method has raised ε to escape a plateau, each intermediate ε stage ends at this fraction of
+/// the final target residual. A looser stage could ignore the very mass that ε was raised to move.
 const RAISED_STAGE_SLACK: f64 = 0.3;
-/// The plateau at which Newton's method counts as stuck, and raises ε.
+/// The plateau of the residual at which Newton's method counts as stuck, and raises ε to escape.
 const STUCK: Plateau = Plateau { min_improvement: 0.5, patience: 12 };
 /// The number of times that ε is doubled when Newton's method first gets stuck. The number itself doubles on
 /// each later occasion.
 const FIRST_RAISE_STAGES: u32 = 2;
 /// The most times that Newton's method raises ε to escape a plateau before it gives up.
 const MAX_EPSILON_RAISES: u32 = 8;
-/// The longest pair list that Newton's method accepts when it raises ε to escape a plateau, unless
-/// `MAX_RAISED_PAIRS_PER_POINT` allows more.
+/// The most pairs that Newton's method may keep in its sparse plan when it raises ε to escape a plateau,
+/// unless `MAX_RAISED_PAIRS_PER_POINT` allows more.
 const MAX_RAISED_PAIRS: usize = 1 << 19;
-/// The longest pair list that Newton's method accepts when it raises ε on a large problem, in pairs per point
-/// (counting both sides).
+/// The most pairs per point (counting both sides) that Newton's method may keep in a large problem's sparse
+/// plan when it raises ε to escape a plateau.
 const MAX_RAISED_PAIRS_PER_POINT: usize = 48;
-/// How far the potentials may drift, in units of ε, before the pair list is first checked at a new ε.
+/// How far the potentials may move at a new ε, in units of ε, before Newton's method first checks that its
+/// list of pairs still holds the plan's mass.
 const FIRST_DRIFT_LIMIT: f64 = 30.0;
-/// The lower limit, in units of ε, on the drift of the potentials that is allowed between two checks of the
-/// pair list.
+/// The floor, in units of ε, on how far Newton's method lets the potentials move between two checks that its
+/// list of pairs still holds the plan's mass.
 const MIN_DRIFT_LIMIT: f64 = 8.0;
-/// The factor by which the allowed drift of the potentials grows when a check finds that the pair list was
-/// still adequate.
+/// When Newton's method finds that its list of pairs still holds the plan's mass, the potentials may move
+/// this many times further before the next check.
 const DRIFT_LIMIT_GROWTH: f64 = 3.0;
-/// An old pair list counts as adequate if a rebuilt list confirms at least this fraction of the dual gain
-/// measured on the old one.
+/// When Newton's method rebuilds its list of pairs, the old list counts as having been adequate if the new
+/// one confirms at least this fraction of the dual gain that was measured on the old.
 const CONFIRMED_GAIN: f64 = 0.9;
-/// When steps on a stale pair list have lowered the full problem's dual, only this fraction of their change
-/// of the potential is kept. The allowed drift shrinks by the same factor.
+/// When Newton steps on an outdated list of pairs have lowered the full problem's dual, only this fraction of
+/// their change of the potential is kept. The change allowed before the list's next check shrinks by the same
+/// factor.
 const KEPT_DRIFT: f64 = 0.25;
-/// A pair list with more pairs per point than this is rebuilt whenever ε is halved, because about half of its
-/// pairs then become negligible.
+/// Whenever Newton's method halves ε, it rebuilds a truncated list of pairs that has more than this many per
+/// point, because about half of the listed pairs then become negligible.
 const LONG_LIST: usize = 24;
-/// While Newton's method is still converging, its pair list is kept as long as the fraction of the mass that
-/// it misses is below this fraction of the current residual.
+/// While Newton's method is still converging, it keeps its list of the pairs that hold mass as long as the
+/// share of the mass that the list misses is below this fraction of the current residual.
 const MISSED_SHARE: f64 = 0.2;
 /// The lowest residual that Newton's method can rely on reaching, as a multiple of the f64 rounding error of
 /// the plan's exponents.
@@ -92,7 +94,7 @@ pub(super) struct ResumePoint {
 pub(super) enum NewtonOutcome {
     /// Newton's method converged, or stalled at the limit of f64. The number is the plan's transport cost.
     Ended(RunResult, f64),
-    /// Newton's method stopped early, because the pair list was too long, the steps made no progress, or the
+    /// Newton's method stopped early, because too many pairs held mass, the steps made no progress, or the
     /// solve was cancelled or ran out of iterations. Another method can continue from this point.
     Unfinished(ResumePoint),
 }
@@ -135,9 +137,11 @@ pub(super) fn solve(
 /// Builds the lists of pairs that hold the plan's mass, on which Newton's method works.
 struct PairLister<'a> {
     setup: &'a Setup,
-    /// The operators whose passes find the pairs. They may be on a GPU and in f32.
+    /// The operators whose passes find the pairs that hold mass, for Newton's method. They may be on a GPU
+    /// and in f32.
     finder: &'a Uploaded,
-    /// The final target residual, which sets how much mass a list may leave out.
+    /// The residual that Newton's method must reach at the problem's own ε, which sets how much mass its list
+    /// of pairs may leave out.
     target: f64,
 }
 
@@ -166,15 +170,17 @@ struct Newton<'a> {
     /// The annealing stage: the current ε is `2^stage` times the problem's own.
     stage: u32,
     iterations: usize,
-    /// The potential of b and the dual objective when the pair list was last built or checked.
+    /// The potential of b and the dual objective when Newton's method last built or checked its list of the
+    /// pairs that hold mass.
     listed_at: (Vec<f64>, f64),
-    /// How far the potential of b may drift before the pair list is checked again. Drift is the largest minus
-    /// the smallest change of a point's potential, in units of ε.
+    /// How far the potential of b may drift before Newton's method checks again that its list of pairs holds
+    /// the plan's mass. Drift is the largest minus the smallest change of a point's potential, in units of ε.
     drift_limit: f64,
     plateau: PlateauDetector,
-    /// The number of times that ε has been raised to escape a plateau.
+    /// The number of times that Newton's method has raised ε to escape a plateau.
     epsilon_raises: u32,
-    /// The potential of b at the end of the previous ε stage, for extrapolating to the next stage.
+    /// The potential of b at the end of the previous ε stage, from which Newton's method extrapolates a warm
+    /// start when it halves ε. `None` before the first stage ends, and after ε is raised.
     last_stage_end: Option<Vec<f64>>,
 }
 
@@ -189,8 +195,8 @@ impl Newton<'_> {
                 break;
             }
             let floor = FLOOR_ROUNDINGS * self.stepper.rounding();
-            // A flat residual does not count as a plateau while the steps keep doubling, because such a drift
-            // of the potentials soon ends by itself.
+            // A flat residual does not count as a plateau while the Newton steps keep doubling in length,
+            // because such a steady movement of the potentials soon ends by itself.
             let is_stuck = !self.stepper.is_accelerating() && self.plateau.observe(residual);
             let is_at_floor = residual <= floor || is_stuck && residual <= FLOOR_ROUNDINGS * floor;
             let is_met = is_at_floor || residual + self.truncation_tolerance() <= self.stage_target();
@@ -231,14 +237,15 @@ impl Newton<'_> {
         }
     }
 
-    /// Returns the fraction of a row's mass that the pair list may leave out: 0 if it lists every pair.
+    /// Returns the fraction of a row's mass that Newton's list of pairs may leave out: 0 if it lists every
+    /// pair.
     fn truncation_tolerance(&self) -> f64 {
         let search = self.lister.search(self.stepper.iterate.epsilon);
         if self.stepper.pairs.is_complete() { 0.0 } else { search.truncation_tolerance }
     }
 
-    /// Returns whether a bound that needs no pass shows that the pair list leaves out at most the truncation
-    /// tolerance of each row's and column's mass.
+    /// Returns whether a bound that needs no pass shows that Newton's list of pairs leaves out at most the
+    /// truncation tolerance of each row's and column's mass.
     fn list_is_within_tolerance(&self) -> bool {
         let NewtonStepper { pairs, iterate, .. } = &self.stepper;
         let biases = iterate.biases(&self.lister.setup.sides);
@@ -248,8 +255,8 @@ impl Newton<'_> {
         })
     }
 
-    /// Returns whether the mass that the pair list misses is still small compared with the current residual.
-    /// Measuring that takes at most one pass, whereas rebuilding the list takes four.
+    /// Returns whether the mass that Newton's list of pairs misses is still small compared with the current
+    /// residual. Measuring that takes at most one pass, whereas rebuilding the list takes four.
     fn list_suffices(&self) -> Result<bool> {
         if self.list_is_within_tolerance() {
             return Ok(true);
@@ -275,8 +282,8 @@ impl Newton<'_> {
         Ok(weighted_sum(&iterate.marginal_error(sides, Side::A, 0.0).shares, &missed) <= allowed)
     }
 
-    /// Rebuilds the pair list at the current potentials. Returns `false` if no list can be built, in which
-    /// case Newton's method must stop.
+    /// Rebuilds the list of the pairs that hold mass, at the current potentials. Returns `false` if no list
+    /// can be built, in which case Newton's method must stop.
     fn relist(&mut self) -> Result<bool> {
         let iterate = &self.stepper.iterate;
         let Some(pairs) = self.lister.list(iterate.epsilon, &iterate.biases(&self.lister.setup.sides))?
@@ -288,9 +295,9 @@ impl Newton<'_> {
         Ok(true)
     }
 
-    /// Takes one Newton step. If the potentials have drifted too far, it checks the pair list, rebuilds it if
-    /// needed, and undoes most of a drift that lowered the dual. Returns `false` if a list was needed and
-    /// could not be built.
+    /// Takes one Newton step. If the potentials have moved far since the list of pairs that hold mass was
+    /// last checked, it checks the list, rebuilds it if needed, and undoes most of a move that lowered the
+    /// full dual. Returns `false` if a list was needed and could not be built.
     fn step(&mut self) -> Result<bool> {
         self.lister.setup.record("Newton step", 0);
         self.stepper.step(if self.stepper.pairs.is_complete() { f64::INFINITY } else { self.drift_limit });
@@ -342,9 +349,9 @@ impl Newton<'_> {
         if is_long || !self.list_suffices()? { self.relist() } else { Ok(true) }
     }
 
-    /// Escapes a plateau by doubling ε as many times as is scheduled and the pair list's size allows, or
-    /// takes a normal step if it allows none. Returns `false` if ε has been raised too often or no list can
-    /// be built.
+    /// Escapes a plateau of Newton's method by doubling ε up to a scheduled number of times, while few enough
+    /// pairs hold mass. If no doubling is affordable it takes a normal step. Returns `false` if ε has been
+    /// raised too often or no list of pairs can be built.
     fn raise_epsilon(&mut self) -> Result<bool> {
         if self.epsilon_raises == MAX_EPSILON_RAISES {
             return Ok(false);
@@ -373,7 +380,8 @@ impl Newton<'_> {
         Ok(self.stepper.pairs.is_complete() || self.relist()?)
     }
 
-    /// Sets ε to that of `stage`, and resets the drift limit and the plateau detector.
+    /// Sets Newton's ε to `2^stage` times the problem's own. It resets the plateau detector, and the limit on
+    /// how far the potentials may move before the list of pairs is checked.
     fn enter_stage(&mut self, stage: u32) {
         let potential_b = self.stepper.iterate.potentials[Side::B].clone();
         self.stepper.restart(potential_b, self.lister.setup.accuracy.epsilon * f64::from(stage).exp2());
@@ -381,9 +389,9 @@ impl Newton<'_> {
             (stage, FIRST_DRIFT_LIMIT, PlateauDetector::new(STUCK));
     }
 
-    /// Audits and certifies the current iterate. Returns the result if it has converged, or if it cannot
-    /// improve because the residual is down to rounding error (`is_at_floor`). Otherwise it lowers the target
-    /// residual and returns `None`.
+    /// Measures the iterate's rounding error and bounds its value. Returns the result if it has converged, or
+    /// if it cannot improve because both the residual (`is_at_floor`) and the mass of unlisted pairs are down
+    /// to rounding error. Otherwise it lowers the target residual and returns `None`.
     fn verify(&mut self, is_at_floor: bool) -> Result<Option<RunResult>> {
         let (setup, iterate, truncation_tolerance) =
             (self.lister.setup, &self.stepper.iterate, self.truncation_tolerance());

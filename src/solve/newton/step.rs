@@ -22,14 +22,14 @@ use crate::solve::translation::translated_update;
 
 /// The initial trust radius: the largest change of any potential in one Newton step, in units of ε.
 const FIRST_RADIUS: f64 = 30.0;
-/// The smallest value that the line search shrinks the trust radius to, in units of ε.
+/// The smallest value to which the line search shrinks the trust radius of a Newton step, in units of ε.
 const MIN_RADIUS: f64 = 2.0;
-/// The largest trust radius, in units of ε.
+/// The cap on the trust radius, which limits any potential's change in one Newton step, in units of ε.
 const MAX_RADIUS: f64 = 1e12;
-/// The factor by which the trust radius grows after a step that needed no backtracking and used a large part
-/// of the radius.
+/// The factor by which the trust radius grows after a Newton step that needed no backtracking and used a
+/// large part of the radius.
 const RADIUS_GROWTH: f64 = 3.0;
-/// The trust radius grows only after a step whose largest component exceeded this fraction of it.
+/// The trust radius grows only after a Newton step whose largest component exceeded this fraction of it.
 const BINDING_SHARE: f64 = 0.2;
 /// The factor by which the line search shortens a rejected Newton step.
 const BACKTRACKING: f64 = 0.3;
@@ -50,15 +50,15 @@ const MIN_MARGINAL: f64 = 1e-100;
 /// A point is left out of the Newton system if the derivative of its Sinkhorn update with respect to its
 /// softmin is below this, as at a kink of its penalty.
 const MIN_SLOPE: f64 = 1e-9;
-/// A pair is dropped from the Hessian if its mass is below this fraction of both its points' marginals,
+/// A pair is dropped from Newton's Hessian if its mass is below this fraction of both its points' marginals,
 /// because f64 would round its contribution away.
 const MIN_PAIR_SHARE: f64 = 1e-15;
 /// The assumed rounding error of the dual objective, in multiples of `f64::EPSILON` times the magnitude of
 /// its terms.
 const DUAL_ROUNDINGS: f64 = 8.0;
 
-/// Improves an iterate by Newton steps and Sinkhorn iterations on a pair list. The potential of a is always
-/// the exact Sinkhorn update for the potential of b, so only b's is a free variable.
+/// Improves an iterate by Newton steps and Sinkhorn iterations on a list of the pairs that hold mass. The
+/// potential of a is always the exact Sinkhorn update for the potential of b, so only b's is a free variable.
 pub(super) struct NewtonStepper<'a> {
     sides: &'a [Constraint; 2],
     pub pairs: PairList,
@@ -66,9 +66,10 @@ pub(super) struct NewtonStepper<'a> {
     /// The trust radius: the largest change of any potential in one Newton step, in units of ε.
     radius: f64,
     /// The longest Newton step so far at the current ε (maximum norm, in units of ε), or the initial trust
-    /// radius if that is more.
+    /// radius if that is more. It is used to detect steps that keep doubling.
     longest_step: f64,
-    /// Whether the last Newton step was over twice as long as every earlier one at the current ε.
+    /// Whether the last Newton step was over twice as long as every earlier one at the current ε. A flat
+    /// residual then does not count as a plateau.
     is_accelerating: bool,
     solver: LaplacianSolver,
 }
@@ -202,7 +203,8 @@ impl<'a> NewtonStepper<'a> {
     }
 
     /// Takes one Newton step with a line search, and then smoothing Sinkhorn iterations. The dual objective
-    /// does not decrease. The Newton step changes no potential by more than `max_radius · ε`.
+    /// does not decrease beyond rounding error. The Newton step changes no potential by more than
+    /// `max_radius · ε`.
     pub fn step(&mut self, max_radius: f64) {
         (self.radius, self.is_accelerating) = (self.radius.min(max_radius), false);
         if let Some((direction, slope)) = self.direction() {
@@ -248,8 +250,9 @@ impl<'a> NewtonStepper<'a> {
         // Work with fractions of the total mass, through its logarithm, because the total itself may
         // underflow.
         let log_mass = iterate.marginal_error(sides, Side::A, 0.0).log_target;
-        // These have one entry for each point of a and then of b. `marginals` is 0 for a point that is not an
-        // unknown, and `ground` is the diagonal added to the Laplacian.
+        // The Newton system's vectors have one entry for each point of a and then of b. `marginals` is 0 for
+        // a point whose potential is held fixed, and `ground` is the diagonal that is added to the plan's
+        // Laplacian.
         let (mut marginals, mut ground, mut gradient) = (Vec::new(), Vec::new(), Vec::new());
         for side in Side::BOTH {
             for (i, &softmin) in iterate.softmins[side].iter().enumerate() {

@@ -25,53 +25,59 @@ const MEMORY: usize = 10;
 /// its terms. It keeps the Gram matrix positive definite.
 const RIDGE: f64 = 1e-8;
 /// If the best Anderson combination leaves more than this fraction of the newest step's squared norm
-/// uncancelled, the potentials are taken to be drifting at a constant rate.
+/// uncancelled, the potentials are taken to be moving at a constant rate, and the step size in that direction
+/// is doubled.
 const DRIFT_THRESHOLD: f64 = 0.9;
 
-/// The most times that the step size along a constant drift of the potentials is doubled. 2⁴⁰ is about 10¹²
-/// plain steps.
+/// The most times that Anderson acceleration doubles its step size while the potentials keep moving at a
+/// constant rate. 2⁴⁰ is about 10¹² plain steps.
 const MAX_DOUBLINGS: i32 = 40;
 
-/// The number of points that are mixed at a time, so that their entries in all stored steps stay in the
-/// cache.
+/// The number of points that Anderson acceleration combines at a time, so that their entries in all stored
+/// steps stay in the cache.
 const BLOCK: usize = 512;
-/// The fewest blocks of points given to one thread. Fewer would be finished before another thread had woken
-/// up.
+/// The fewest blocks of points that Anderson mixing gives to one thread. Fewer would be finished before
+/// another thread had woken up.
 const MIN_PARALLEL_BLOCKS: usize = 16;
 
 /// One unaccelerated Sinkhorn step `g ↦ T(g)`, as stored in the Anderson history.
 struct PlainStep {
-    /// The step's result `T(g)`, in cost units.
+    /// The potential `T(g)` that one unaccelerated Sinkhorn iteration gives from `g`, in cost units.
     image: Vec<f64>,
-    /// The step's change of the potential in units of ε: `(T(g) − g) / ε`.
+    /// The change that one unaccelerated Sinkhorn iteration `T` makes to the potential `g`, in units of ε:
+    /// `(T(g) − g) / ε`.
     change: Vec<f64>,
 }
 
 /// The measures of an iterate's quality, by which Anderson's safeguard accepts or rejects a mixed step.
 #[derive(Clone, Copy)]
 pub(crate) struct Merit {
-    /// The dual objective. Higher is better.
+    /// The dual objective, which Anderson's safeguard requires not to fall. A barycenter passes 0, so that
+    /// only the residual decides.
     pub dual: f64,
-    /// The error of `dual`. Smaller differences between two duals cannot be told from rounding.
+    /// An estimate of the dual objective's rounding and truncation error. Anderson's safeguard treats two
+    /// duals that differ by less as equal.
     pub uncertainty: f64,
-    /// The relative error of the marginals, which decides when two duals are equal within their uncertainty.
+    /// The relative error of the marginals, by which Anderson's safeguard judges a step when the dual
+    /// objective changed by less than its error.
     pub residual: f64,
 }
 
 /// The state of Anderson acceleration: the recent plain steps, and what the safeguard needs to undo a mixed
 /// one.
 pub(crate) struct Anderson {
-    /// The maximum number of plain steps kept in the history.
+    /// The most past Sinkhorn steps that Anderson acceleration keeps and combines.
     memory: usize,
     steps: VecDeque<PlainStep>,
-    /// The merit of the last accepted iterate, which the current one must match. `None` if the current
-    /// iterate is a plain step and so needs no check.
+    /// The dual objective and residual of the last accepted iterate, against which Anderson's safeguard
+    /// checks the current one. `None` if the current iterate is an unaccelerated step and so needs no check.
     last_merit: Option<Merit>,
-    /// The plain step to fall back on if the safeguard rejects an iterate that defect correction, rather than
-    /// Anderson mixing, proposed.
+    /// The unaccelerated Sinkhorn step to fall back on if the safeguard rejects a potential that a round of
+    /// approximate iterations (defect correction) proposed. `None` after Anderson mixing, whose history holds
+    /// that step.
     replaced: Option<Vec<f64>>,
-    /// The number of consecutive iterations in which mixing failed to cancel the step's change. The step size
-    /// along that drift is `2^drifts`.
+    /// The number of consecutive iterations in which the potentials moved at a constant rate, which Anderson
+    /// mixing cannot cancel. The step size in that direction is `2^drifts`.
     drifts: i32,
 }
 
@@ -82,21 +88,21 @@ impl Default for Anderson {
 }
 
 impl Anderson {
-    /// Returns an accelerator with an empty history that holds at most `memory` steps.
+    /// Returns an Anderson accelerator with an empty history that holds at most `memory` steps.
     pub fn with_memory(memory: usize) -> Self {
         Self { memory, steps: VecDeque::new(), last_merit: None, replaced: None, drifts: 0 }
     }
 
-    /// Returns an accelerator with an empty history, whose safeguard will check a potential that another
-    /// method proposed. If that potential is worse than `merit`, the safeguard falls back on the plain step's
-    /// result, `image`.
+    /// Returns an Anderson accelerator with an empty history, whose safeguard will check a potential that
+    /// another method proposed. If that potential is worse than `merit`, the safeguard falls back on the
+    /// plain step's result, `image`.
     pub fn with_fallback(image: Vec<f64>, merit: Merit) -> Self {
         Self { last_merit: Some(merit), replaced: Some(image), ..Self::default() }
     }
 
     /// Checks the current iterate, whose quality is `merit`, against the last accepted one. Returns `None` to
-    /// accept it. If a mixed step made things worse, clears the history and returns the plain step to take
-    /// instead.
+    /// accept it. If an accelerated step lowered the dual, or left it level and doubled the residual, clears
+    /// Anderson's history and returns the plain Sinkhorn step to take instead.
     pub fn safeguard(&mut self, merit: Merit) -> Option<Vec<f64>> {
         let (last, replaced) = (self.last_merit.take()?, self.replaced.take());
         // If the two duals are equal within rounding error, accept the iterate unless the residual has
@@ -180,9 +186,9 @@ impl Anderson {
         uncancelled.is_finite().then_some((coefficients, uncancelled))
     }
 
-    /// Returns the lower triangle of the weighted Gram matrix of the vectors `r_n − r_k`, for each older step
-    /// k, followed by `r_n`, the newest step's change. It sums over one block: the `weights.len()` points
-    /// that start at `first`.
+    /// Returns the lower triangle of Anderson's weighted Gram matrix, of the vectors `r_n − r_k`, for each
+    /// older step k, followed by `r_n`, the newest step's change. It sums over one block: the `weights.len()`
+    /// points that start at `first`.
     fn products(&self, first: usize, weights: &[f64]) -> DMatrix<f64> {
         let (len, older) = (weights.len(), self.steps.len() - 1);
         let newest = &self.steps[older].change[first..];

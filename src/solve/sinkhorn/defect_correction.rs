@@ -24,41 +24,48 @@ use crate::plan::{Iterate, Progress};
 use crate::solve::plateau::{Plateau, PlateauDetector};
 use crate::strategy::Path;
 
-/// A round of inexact steps stops once its residual is this fraction of the last full iteration's. Below
-/// about that level, the steps' own approximation error dominates.
+/// A round of inexact steps (cheap Sinkhorn iterations on an approximate kernel) stops once its residual is
+/// this fraction of the last full iteration's. Below about that level, their own approximation error
+/// dominates.
 const REDUCTION: f64 = 0.02;
-/// A round of inexact steps also stops at this fraction of the current ε stage's tolerance, which leaves a
-/// margin for the steps' approximation error.
+/// A round of inexact steps (cheap Sinkhorn iterations on an approximate kernel) need not go below this
+/// fraction of the current ε stage's tolerance, which leaves a margin for the steps' approximation error.
 const TOLERANCE_SHARE: f64 = 0.4;
-/// The most inexact steps between two full iterations. Together they cost about as much as four full ones.
+/// The most inexact steps (cheap Sinkhorn iterations on an approximate kernel) between two full iterations.
+/// Together they cost about as much as four full ones.
 const MAX_INEXACT_STEPS: usize = 40;
-/// The plateau that ends a round of inexact steps early. Their residual has a floor, because the corrected
-/// softmins of the two sides do not come from exactly the same kernel.
+/// The plateau that ends a round of inexact steps (Sinkhorn iterations on an approximate kernel) early. Their
+/// residual has a floor, because the corrected softmins of the two sides do not come from exactly the same
+/// kernel.
 const PLATEAU: Plateau = Plateau { min_improvement: 0.1, patience: 5 };
-/// A full Sinkhorn iteration takes at least as long as this many inexact steps.
+/// A full Sinkhorn iteration takes at least as long as this many inexact steps (iterations on an approximate
+/// kernel). It is used to judge whether a round of them paid off.
 const INEXACT_STEPS_PER_ITERATION: f64 = 10.0;
-/// The number of full iterations that run without inexact steps after the first round that fails to help. The
-/// pause doubles with each further failure.
+/// When a round of cheap Sinkhorn iterations on an approximate kernel first fails to help, the number of full
+/// iterations that run before the next round. The pause doubles with each further failure.
 const FIRST_PAUSE: usize = 2;
 
-/// Tracks whether rounds of inexact steps are helping a run, and pauses them with exponential backoff when
-/// they are not.
+/// Tracks whether rounds of inexact steps (cheap Sinkhorn iterations on an approximate kernel) are helping a
+/// run, and pauses them with exponential backoff when they are not.
 #[derive(Default)]
 pub(super) struct InexactRounds {
     /// Whether the backend reported at the last softmin that it holds a sampled kernel or a coarse lattice,
-    /// which makes inexact softmins cheap.
+    /// which makes approximate softmins cheap enough to iterate on between full iterations.
     pub is_sampled: bool,
-    /// The residual that the next full iteration must reach for the last round of inexact steps to count as a
-    /// success. `None` if the current iterate did not come from a round.
+    /// The residual that the next full iteration must reach for the last round of inexact steps (iterations
+    /// on an approximate kernel) to count as a success. `None` if the current iterate did not come from a
+    /// round.
     residual_to_beat: Option<f64>,
-    /// The first iteration at which another round of inexact steps may start.
+    /// The first iteration at which another round of inexact steps (iterations on an approximate kernel) may
+    /// start. It is 0 until a round fails to help.
     paused_until: usize,
     failures: u32,
 }
 
 impl InexactRounds {
-    /// Judges the last round of inexact steps, if any, by the full iteration that followed it. Further rounds
-    /// are paused if it lowered the dual or reduced the residual less than full iterations would have.
+    /// Judges the last round of inexact steps (iterations on an approximate kernel), if any, by the full
+    /// iteration that followed it. Further rounds are paused if it lowered the dual or reduced the residual
+    /// less than full iterations would have.
     pub fn observe(&mut self, iteration: usize, residual: f64, lowered_dual: bool) {
         if self
             .residual_to_beat
@@ -71,19 +78,22 @@ impl InexactRounds {
     }
 }
 
-/// The per-row offsets `exact − inexact` that make an inexact softmin equal the full one at a reference bias,
-/// and so approximate it well at nearby biases.
+/// The per-row offsets `exact − inexact` that make a cheap, approximate (inexact) softmin equal the full one
+/// at a reference bias, and so approximate it well at nearby biases.
 pub(super) struct DefectCorrection {
-    /// The full softmins at the reference bias, indexed by side.
+    /// The accurate softmins of the last full Sinkhorn iteration, indexed by side, which anchor the
+    /// approximate ones that follow it.
     exact: [Vec<f64>; 2],
-    /// The inexact softmins at the reference bias, indexed by side.
+    /// The approximate softmins at the biases of the last full Sinkhorn iteration, indexed by side. Their
+    /// difference from the accurate ones corrects later approximate softmins.
     inexact: [Vec<f64>; 2],
 }
 
 impl DefectCorrection {
-    /// Returns the inexact softmin of `pass` plus each row's correction. A row whose inexact softmin is not
-    /// finite, because the sample missed it, changes by the mean of the other rows' changes. `update` is a
-    /// hint for the backend, and is shifted by the same correction.
+    /// Returns the approximate (inexact) softmin of `pass`, corrected by each row's error at the last full
+    /// iteration. A row whose inexact softmin is not finite, because the sample missed it, changes by the
+    /// mean of the other rows' changes. `update` is a hint for the backend, and is shifted by the same
+    /// correction.
     pub fn softmin(
         &self,
         operators: &Uploaded,
@@ -111,14 +121,16 @@ impl DefectCorrection {
 }
 
 impl Run<'_> {
-    /// Returns whether the run's method and the device's strategy allow defect correction with inexact steps.
+    /// Returns whether the run may take cheap iterations on an approximate kernel between its full ones
+    /// (defect correction). That needs `Method::Auto`, a solve that is not symmetric, and a strategy that
+    /// allows it.
     pub(super) fn can_take_inexact_steps(&self) -> bool {
         self.method == Method::Auto && !self.symmetric && self.operators.strategy.allows(Path::SampledKernel)
     }
 
-    /// Runs one round of inexact steps, and returns the potential of b that it proposes. It starts from
-    /// `image`, the plain Sinkhorn step from `iterate`, whose residual is `residual`. Returns `None` if
-    /// rounds are unavailable or paused, or if this one diverged.
+    /// Runs one round of inexact steps (Sinkhorn iterations on an approximate kernel), and returns the
+    /// potential of b that it proposes. It starts from `image`, the plain Sinkhorn step from `iterate`, whose
+    /// residual is `residual`. Returns `None` if rounds are unavailable or paused, or if this one diverged.
     pub(super) fn inexact_round(
         &mut self,
         iterate: &Iterate,
@@ -151,8 +163,8 @@ impl Run<'_> {
             ..RunSettings::preliminary(Schedule::new(epsilon, epsilon, target), MAX_INEXACT_STEPS)
         };
         let mut residuals = Vec::new();
-        // The inner run gets a throwaway meter: inexact steps do not count as iterations, and the backend
-        // records their passes itself.
+        // The inner run gets a throwaway work meter: its steps on the approximate kernel do not count as
+        // iterations, and the backend records their passes itself.
         let round = Run::inner(self.operators, self.sides, &Meter::default(), settings);
         let round = Run { plateau: PlateauDetector::new(PLATEAU), correction, ..round };
         let mut end = round.finish(&mut |progress: Progress| {
@@ -165,8 +177,8 @@ impl Run<'_> {
 }
 
 /// Estimates the residual that full iterations would have reached from `start` in the time taken by a round
-/// of inexact steps and one full iteration. It assumes the convergence rate that the round's `residuals`
-/// showed before they came within a factor of 2 of their minimum.
+/// of inexact steps (iterations on an approximate kernel) and one full iteration. It assumes the convergence
+/// rate that the round's `residuals` showed before they came within a factor of 2 of their minimum.
 fn residual_without_inexact_steps(start: f64, residuals: &[f64]) -> f64 {
     let lowest = residuals.iter().copied().fold(start, f64::min);
     let rate = residuals

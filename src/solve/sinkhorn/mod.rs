@@ -35,37 +35,39 @@ use crate::strategy::Path;
 
 use crate::plan::{Callback, Iterate, MarginalError, Progress, Status};
 
-/// The plateau at which the iterations on a coarse level give up. It is short, because that level only
-/// provides a warm start.
+/// The plateau of the residual at which Sinkhorn's iterations on a multiscale coarse level give up. It is
+/// short, because that level only provides a warm start.
 const COARSE_PLATEAU: Plateau = Plateau { min_improvement: 0.1, patience: 30 };
 /// The plateau at which a solve inside an outer loop (Gromov-Wasserstein or a barycenter) gives up. It is
 /// long enough to wait out slow modes, because giving up fails the outer step.
 const INNER_PLATEAU: Plateau = Plateau { min_improvement: 0.01, patience: 300 };
-/// An unaudited run that reaches a plateau below this residual ends as `Stalled`, and is still a good warm
-/// start for the next level. Above it, the run ends as `IterationLimit`.
+/// A coarse-level or inner Sinkhorn run whose residual plateaus below this ends as `Stalled`, and is still a
+/// good warm start. If it plateaus higher, it ends as `IterationLimit`.
 const USABLE_RESIDUAL: f64 = 0.02;
 
 /// The starting point, the annealing schedule and the limits of one run of Sinkhorn iterations.
 pub(crate) struct RunSettings {
     pub method: Method,
     pub schedule: Schedule,
-    /// The potential of b to warm-start from. With `None`, the run starts from a zero potential.
+    /// The potential of b to warm-start from. With `None`, the run starts cold, from a zero potential of a.
     pub start: Option<Vec<f64>>,
     /// The number of iterations that the solve spent before this run.
     pub iterations: usize,
     /// The limit on the solve's total iterations, including those spent before this run.
     pub max_iterations: usize,
-    /// Whether the run skips the rounding audit and the certificate, because its result is only a warm start
-    /// or an inner step.
+    /// Whether the run stops on the residual alone, without measuring its rounding error or bounding its
+    /// value, because its result is only a warm start or an inner step.
     pub is_preliminary: bool,
     /// Whether the problem is a measure against itself, so that one potential serves both sides.
     pub symmetric: bool,
-    /// The expected number of softmins at the first ε, as a hint for the backend. 0 if it is unknown.
+    /// The expected number of softmins at the first ε, which tells the backend how much precomputation is
+    /// worthwhile. 0 if it is unknown.
     pub expected_passes: usize,
 }
 
 impl RunSettings {
-    /// Returns the settings for an unaudited run of [`Method::Auto`] from a cold start.
+    /// Returns the settings for a run of [`Method::Auto`] from a cold start that stops on the residual alone,
+    /// without measuring its rounding error or bounding its value.
     pub fn preliminary(schedule: Schedule, max_iterations: usize) -> Self {
         Self {
             method: Method::Auto,
@@ -85,8 +87,8 @@ pub(crate) struct Run<'a> {
     operators: &'a Uploaded,
     sides: &'a [Constraint; 2],
     meter: Meter,
-    /// The stopping test that audits rounding and certifies the value. `None` in an unaudited run, which
-    /// stops on the residual alone.
+    /// The stopping test that measures the kernels' rounding error and bounds the value. `None` in a
+    /// coarse-level or inner run, which stops on the residual alone.
     stopping: Option<Stopping<'a>>,
     method: Method,
     schedule: Schedule,
@@ -97,11 +99,14 @@ pub(crate) struct Run<'a> {
     potential_b: Option<Vec<f64>>,
     anderson: Anderson,
     inexact_rounds: InexactRounds,
-    /// The defect correction to apply to each softmin. `Some` only in the inner run that takes inexact steps.
+    /// The offsets that correct each approximate softmin (defect correction). `Some` only in an inner run
+    /// that iterates cheaply on an approximate kernel, between two full iterations of its parent.
     correction: Option<DefectCorrection>,
-    /// An estimate of how many more softmins the run will take at the current ε, as a hint for the backend.
+    /// An estimate of how many more softmins the run will take at the current ε, which tells the backend how
+    /// much precomputation is worthwhile.
     remaining_passes: usize,
-    /// Detects that the residual has stopped falling, which ends an unaudited run.
+    /// Detects that the residual has stopped falling, which ends a run that has no certificate: one on a
+    /// coarse level or inside an outer loop.
     plateau: PlateauDetector,
     /// A saved iterate at the final ε, with its residual, which is within a factor of 2 of the lowest so far.
     /// The run returns it if it ends unconverged on a much worse iterate.
@@ -111,7 +116,8 @@ pub(crate) struct Run<'a> {
 }
 
 impl<'a> Run<'a> {
-    /// Returns a run on `setup`, whose result is audited and certified unless `settings.is_preliminary`.
+    /// Returns a run on `setup`. Unless `settings.is_preliminary`, it measures its rounding error and bounds
+    /// its value before it converges.
     pub fn new(setup: &'a Setup, settings: RunSettings) -> Self {
         Self {
             stopping: (!settings.is_preliminary).then(|| Stopping::new(setup, settings.symmetric)),
@@ -119,7 +125,8 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// Returns an unaudited run, for an outer loop that has its own stopping test.
+    /// Returns a run that stops on the residual alone, or after a long plateau, for an outer loop that has
+    /// its own stopping test.
     pub fn inner(
         operators: &'a Uploaded,
         sides: &'a [Constraint; 2],
@@ -132,7 +139,8 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// Returns a run with no audit or certificate, which gives up after a short plateau.
+    /// Returns a run that neither measures its rounding error nor bounds its value, and gives up after a
+    /// short plateau.
     fn unaudited(
         operators: &'a Uploaded,
         sides: &'a [Constraint; 2],
@@ -225,7 +233,7 @@ impl<'a> Run<'a> {
     }
 
     /// On a cold start, computes the first potential of b from a zero potential of a. The host does this in
-    /// f64, because the first optimal translation may be far larger than ε.
+    /// f64, because the first constant shift of the translation-invariant update may be far larger than ε.
     pub fn start(&mut self) -> Result<()> {
         if self.potential_b.is_none() {
             let softmin = self.softmin(Side::B, &vec![0.0; self.sides[Side::A].len()])?;
@@ -241,8 +249,8 @@ impl<'a> Run<'a> {
         self.potential_b.is_none().then(|| (epsilon, a.bias(&vec![0.0; a.len()], epsilon)))
     }
 
-    /// Sets a cold start's first potential of b from `softmin`, the result of the pass that
-    /// [`starting_pass`](Self::starting_pass) describes.
+    /// Sets a cold start's first potential of b from `softmin`, the softmin of a zero potential of a, whose
+    /// pass [`starting_pass`](Self::starting_pass) describes.
     pub fn start_from(&mut self, mut softmin: Vec<f64>) {
         let mut zeros = vec![0.0; self.sides[Side::A].len()];
         self.potential_b = Some(self.update(Side::B, &mut zeros, &mut softmin));
@@ -297,7 +305,7 @@ impl<'a> Run<'a> {
 
     /// Returns a's next bias as an affine function of its softmin, which lets a backend compute both sides'
     /// softmins in one visit to the pairs. Returns `None` unless a's penalty is balanced or KL with one ρ,
-    /// and the backend can use it.
+    /// the solve is not symmetric, and the backend can use it.
     fn affine_update(&self) -> Option<AffineUpdate> {
         if self.symmetric || !self.operators.strategy.allows(Path::BothSides) {
             return None;
@@ -322,7 +330,7 @@ impl<'a> Run<'a> {
     }
 
     /// Returns the fraction of a row's mass that a pass may skip, which is added to the residual. It is 0
-    /// during inexact steps, whose error has no bound to add.
+    /// during iterations on an approximate kernel, whose error has no bound to add.
     fn truncation_tolerance(&self) -> f64 {
         if self.correction.is_some() {
             0.0
@@ -332,7 +340,8 @@ impl<'a> Run<'a> {
     }
 
     /// Returns the new potential of `side`, given its `softmin`. Except under [`Method::Plain`], it first
-    /// applies the optimal translation in place to `other`, the other side's potential, and to `softmin`.
+    /// adds the constant that maximises the dual to `other`, the other side's potential, and subtracts it
+    /// from `softmin`, in place.
     fn update(&self, side: Side, other: &mut [f64], softmin: &mut [f64]) -> Vec<f64> {
         match self.method {
             Method::Plain => self.sides[side].update(softmin, self.schedule.epsilon()),
@@ -470,20 +479,20 @@ impl<'a> Run<'a> {
             Decision::Stalled => Some(Status::Stalled),
             Decision::Tighten(target) if interrupted.is_none() => {
                 self.schedule.tighten(target);
-                // Discard the saved iterate: its passes skipped more mass than the tighter target residual
-                // allows.
+                // Discard the best iterate saved so far: its passes skipped more mass than the tighter target
+                // residual allows.
                 self.best = None;
                 return Ok(None);
             }
             Decision::Tighten(_) | Decision::Continue => interrupted,
         };
-        // To limit copying, save an iterate only if it halves the saved residual.
+        // To limit copying, replace the saved best iterate only by one with at most half its residual.
         if self.best.as_ref().is_none_or(|best| 2.0 * unaudited <= best.0) {
             self.best = Some((unaudited, iterate.clone()));
         }
         let Some(status) = status else { return Ok(None) };
-        // Rounding or a bad Anderson step can leave the last iterate far worse than the saved one. If so,
-        // return the saved one.
+        // Rounding or a bad Anderson step can leave the last iterate far worse than the best one saved. If
+        // so, return the saved one.
         let best = self.best.take().filter(|best| 2.0 * best.0 < unaudited);
         let (residual, iterate) = best.unwrap_or_else(|| (unaudited, iterate.clone()));
         Ok(end(iterate, status, residual, None))

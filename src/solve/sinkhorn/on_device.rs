@@ -22,11 +22,12 @@ use crate::solve::plateau::Plateau;
 use crate::solve::run_result::RunResult;
 use crate::strategy::{Path, device_loop_is_accurate};
 
-/// The plateau at which the GPU returns a run to the host as stuck. Its patience outlasts a constant drift of
-/// the potentials, along which Anderson's step size doubles at each iteration.
+/// The plateau of the residual at which the GPU's Sinkhorn loop returns a run to the host as stuck. Its
+/// patience outlasts a stretch in which the potentials move at a constant rate, during which Anderson's step
+/// size doubles at each iteration.
 const STUCK_PLATEAU: Plateau = Plateau { min_improvement: 0.001, patience: 60 };
-/// The number of iterations that the host runs after the GPU first returns a run, before it tries the GPU
-/// again. It is enough for the host's own stopping test to detect a stall.
+/// The number of iterations that the host runs after the GPU's loop first returns a run unfinished, before it
+/// tries the GPU again. It is enough for the host's own stopping test to detect a stall.
 const FIRST_HOST_ITERATIONS: usize = 40;
 /// If the GPU is stuck at a residual within this factor of the tolerance, it has reached the limit of f32,
 /// and the host runs all remaining iterations.
@@ -34,15 +35,16 @@ const NEAR_TOLERANCE: f64 = 4.0;
 /// The most times that the GPU's loop is resumed after it met its tolerance but the host's f64 test narrowly
 /// failed.
 const MAX_RESUMES: usize = 3;
-/// A resumed GPU loop aims for this fraction of the residual that would pass the host's audit, or of its own
-/// last residual if that is lower.
+/// When the GPU's Sinkhorn loop is resumed after failing the host's f64 stopping test, it aims for this
+/// fraction of the residual that would pass, or of its own last residual if that is lower.
 const RESUME_MARGIN: f64 = 0.9;
-/// The GPU's loop is not resumed if its new target residual would be below this fraction of the tolerance.
-/// The host iterates instead, and judges whether the tolerance can be reached.
+/// After failing the host's f64 stopping test, the GPU's Sinkhorn loop is not resumed if its new target
+/// residual would be below this fraction of the tolerance. The host iterates instead, and judges whether the
+/// tolerance can be reached.
 const MIN_RESUMED_SHARE: f64 = 0.1;
 
-/// The GPU's loop is resumed only if the host's f64 residual of the same iterate is at most this many times
-/// the residual that the GPU reported.
+/// After failing the host's stopping test, the GPU's Sinkhorn loop is resumed only if the host's f64 residual
+/// of the same iterate is at most this many times the residual that the GPU reported.
 const MAX_DISAGREEMENT: f64 = 1.25;
 
 /// Decides at which iterations a run moves between the host's loop and the GPU's.
@@ -53,7 +55,7 @@ pub(crate) struct Handover {
     /// a run that the GPU cannot help ends up staying on the host.
     host_iterations: usize,
     /// The iteration count at which the GPU must return the run, converged or not, so that the host can
-    /// consider a method switch.
+    /// consider switching to Newton's method or a coarse correction. `usize::MAX` means never.
     recall_at: usize,
 }
 
@@ -191,7 +193,8 @@ impl Run<'_> {
     }
 
     /// Returns whether the GPU's loop, which holds the potentials in f32, resolves the value accurately
-    /// enough. It does not if ε is far larger than the spread of the costs.
+    /// enough. It does not if ε is far larger than the spread of the costs, unless the run certifies no
+    /// value.
     pub fn suits_device(&self) -> bool {
         let blur = self.stopping.as_ref().map_or(0.0, |stopping| blurring_epsilon(&stopping.setup.problem));
         device_loop_is_accurate(self.schedule.last_epsilon(), blur)
@@ -240,8 +243,8 @@ impl Run<'_> {
         let may_continue =
             self.stopping.is_some() && self.iterations < self.max_iterations && !self.cancelled;
         if tracker.end.take_if(|end| may_continue && end.status == Status::Stalled).is_some() {
-            // Ignore a stall of the GPU's iterate: the host's iterations have less rounding error, so only
-            // they can show that the tolerance is unreachable.
+            // Ignore a verdict of `Stalled` on the GPU's iterate: the host's iterations have less rounding
+            // error, so only they can show that the tolerance is unreachable.
             let [_, potential_b] = iterate.potentials;
             self.potential_b = Some(potential_b);
             self.stopping =

@@ -13,12 +13,13 @@ pub(super) const STAGE_TOLERANCE: f64 = 0.05;
 /// the next one too, so the run moves on.
 pub(super) const MAX_STAGE_ITERATIONS: usize = 100;
 /// The number of points sampled on each side to estimate the spread of the costs. Few are needed, because the
-/// initial ε only has to be right within a factor of two.
+/// ε at which annealing starts only has to be right within a factor of two.
 const SPREAD_SAMPLE: usize = 8;
-/// A cold start converges in a few iterations if the spread of the costs (mean minus minimum) is at most this
-/// many times ε.
+/// Annealing need not start above the spread of the costs (mean minus minimum) divided by this, because a
+/// cold start converges in a few iterations at that ε.
 const SPREAD_OVER_EPSILON: f64 = 10.0;
-/// A cold start converges in a few iterations if a penalty's strength ρ is at most this many times ε.
+/// Annealing need not start above a penalty's strength ρ divided by this, because a cold start converges in a
+/// few iterations at that ε.
 const RHO_OVER_EPSILON: f64 = 4.0;
 /// The smallest decrease of `ln(residual)` per iteration that the forecast of remaining iterations assumes.
 /// It keeps the forecast finite.
@@ -34,16 +35,18 @@ pub(crate) fn blurring_epsilon(problem: &Problem) -> f64 {
 
 /// An ε-annealing schedule, in which each stage halves ε, and the run's progress through it.
 pub(crate) struct Schedule {
-    /// The ε of the final stage, which is the problem's own.
+    /// The ε of the final annealing stage, which is the problem's own.
     last: f64,
-    /// The residual at which the final stage ends.
+    /// The residual at which the final annealing stage, at the problem's own ε, ends.
     tolerance: f64,
     /// The number of halvings of ε that remain: 0 in the final stage.
     remaining: i32,
     stage_iterations: usize,
-    /// The residual of the latest iteration in the current stage. `None` before the stage's first iteration.
+    /// The residual of the latest iteration in the current annealing stage, for estimating the convergence
+    /// rate. `None` before the stage's first iteration.
     residual: Option<f64>,
-    /// The number of further iterations that the current stage would take at its latest convergence rate.
+    /// The number of further iterations that the current annealing stage would take at its latest convergence
+    /// rate.
     forecast: f64,
 }
 
@@ -69,7 +72,7 @@ impl Schedule {
         blurring_epsilon(problem).min(rho.fold(f64::INFINITY, f64::min) / RHO_OVER_EPSILON)
     }
 
-    /// Returns the ε of the current stage.
+    /// Returns the ε of the current annealing stage.
     pub fn epsilon(&self) -> f64 {
         self.last * 2f64.powi(self.remaining)
     }
@@ -117,8 +120,9 @@ impl Schedule {
         done
     }
 
-    /// Records an iteration that ran at `stage` and reached `residual`, and updates the forecast. It never
-    /// advances the stage by itself, so it can replay the log of a GPU's loop.
+    /// Records an iteration that ran at the annealing stage `stage` and reached `residual`, and updates the
+    /// forecast of that stage's remaining iterations. It never advances the stage by itself, so it can replay
+    /// the log of a GPU's loop.
     pub fn record_iteration(&mut self, stage: u32, residual: f64) {
         self.set_stage(stage);
         self.stage_iterations += 1;
@@ -129,7 +133,8 @@ impl Schedule {
         self.forecast = (residual / self.tolerance()).ln() / progress;
     }
 
-    /// Moves to `stage`, and resets the per-stage counters if that is a different one.
+    /// Moves to the annealing stage at `2^stage` times the final ε, and resets the per-stage counters if that
+    /// is a different one.
     pub fn set_stage(&mut self, stage: u32) {
         if stage != self.stage() {
             *self =
@@ -137,8 +142,8 @@ impl Schedule {
         }
     }
 
-    /// Returns an estimate of how many more iterations the current stage will take. Early in a stage it tends
-    /// to be too low.
+    /// Returns an estimate of how many more iterations the current annealing stage will take. Early in a
+    /// stage it tends to be too low.
     pub fn forecast(&self) -> usize {
         self.forecast as usize
     }

@@ -1,5 +1,6 @@
-//! The stopping test of an audited run. It decides when to measure the kernels' rounding error (the *audit*)
-//! and to bound the value (the *certificate*), and whether the run has converged or stalled.
+//! The stopping test of a Sinkhorn run that certifies its result. It decides when to measure the kernels'
+//! rounding error (the *audit*) and to bound the value (the *certificate*), and whether the run has converged
+//! or stalled.
 
 use crate::certificate::{Audited, next_target};
 use crate::certificate::{Certificate, Effort};
@@ -8,14 +9,14 @@ use crate::error::Result;
 use crate::plan::{Iterate, MarginalError};
 use crate::solve::plateau::{Plateau, PlateauDetector};
 
-/// A residual that falls by under 0.1% in 30 iterations triggers an audit, because rounding error is the
-/// likely cause.
+/// If the residual falls by under 0.1% in 30 iterations, the stopping test measures the kernels' rounding
+/// error in f64, because that is the likely cause.
 const FLAT: Plateau = Plateau { min_improvement: 0.001, patience: 30 };
-/// A residual that fails to halve in 500 iterations triggers an audit, to find out whether rounding error
-/// makes the tolerance unreachable.
+/// In a solve that cannot switch to a higher precision, if the residual fails to halve in 500 iterations, the
+/// stopping test measures the kernels' rounding error, to find out whether the tolerance is unreachable.
 const SLOW: Plateau = Plateau { min_improvement: 0.5, patience: 500 };
-/// When the solve can continue in f64, a residual that fails to halve in only 40 iterations triggers an
-/// audit, because giving up on f32 costs little.
+/// In an f32 solve that may switch to f64, the stopping test measures the kernels' rounding error once the
+/// residual fails to halve in only 40 iterations, because giving up on f32 costs little.
 const SLOW_BEFORE_F64: Plateau = Plateau { min_improvement: 0.5, patience: 40 };
 /// A residual that has plateaued within this factor of the kernels' measured rounding error is considered
 /// stalled by rounding.
@@ -41,8 +42,8 @@ pub(super) enum Decision {
 pub(super) struct Stopping<'a> {
     pub setup: &'a Setup,
     symmetric: bool,
-    /// The kernels' rounding error as measured by the last audit, in units of the residual. 0 before the
-    /// first audit.
+    /// The kernels' rounding error as last measured against f64, in units of the residual. 0 before the first
+    /// measurement.
     rounding: f64,
     flat: PlateauDetector,
     slow: PlateauDetector,
@@ -60,7 +61,7 @@ impl<'a> Stopping<'a> {
         }
     }
 
-    /// Returns the highest residual, before rounding error is added, that could pass the next audit:
+    /// Returns the highest residual, before rounding error is added, that could pass the stopping test:
     /// `min(target, tolerance − last measured rounding error)`.
     pub fn passing_residual(&self, target: f64) -> f64 {
         target.min(self.setup.accuracy.tolerance - self.rounding)
@@ -71,8 +72,8 @@ impl<'a> Stopping<'a> {
     pub fn check(&mut self, iterate: &Iterate, errors: &[MarginalError; 2], target: f64) -> Result<Decision> {
         let (setup, unaudited) = (self.setup, errors[0].residual.max(errors[1].residual));
         let (flat, slow) = (self.flat.reached(unaudited), self.slow.reached(unaudited));
-        // Audit only on a plateau, or if the residual is low enough to pass, or if it is down to the level of
-        // rounding error.
+        // Measure the kernels' rounding error only on a plateau, or if the residual is low enough to pass, or
+        // if it is down to the level of rounding error.
         let floor = |rounding: f64| (rounding / 2.0).max(4.0 * setup.operators.roundoff());
         if !(flat || slow || unaudited <= floor(self.rounding).max(self.passing_residual(target))) {
             return Ok(Decision::Continue);
@@ -98,8 +99,8 @@ impl<'a> Stopping<'a> {
         }
         let certificate = audited.certify(Effort::Usual, self.symmetric)?;
         let excess = certificate.excess(tolerance);
-        // The certificate counts skipped pairs as rounding error, and a lower target would skip fewer. So its
-        // error is only final once truncation is smaller than the true rounding error.
+        // The bounds on the value count skipped pairs as rounding error, and a lower target residual would
+        // skip fewer. So they are out of reach only once the skipped mass is below the true rounding error.
         let is_at_floor = unaudited <= floor(rounding)
             || certificate.is_out_of_reach(tolerance) && setup.truncation_tolerance(target) <= rounding;
         Ok(if excess <= 1.0 {

@@ -24,20 +24,25 @@ use crate::solve::exact::monotone_plan;
 use crate::solve::{Sinkhorn, Solution};
 
 /// The number of quantiles that summarise a histogram of distances. It is the dimension of the points in
-/// [`matching`], so more quantiles resolve a histogram better but slow each pass.
+/// [`matching`], which computes a Gromov-Wasserstein start. More quantiles resolve a histogram better but
+/// slow each pass.
 const QUANTILES: usize = 32;
-/// The largest N·M·(N + M), which is the work to compute the costs between all local histograms, that the
-/// local-histogram bound accepts. It is reached at 2,048 points a side.
+/// The largest N·M·(N + M) that Mémoli's local lower bound accepts. That is the work to compare the histogram
+/// of distances of every point of a with that of every point of b. It is reached at 2,048 points a side.
 const MAX_WORK: usize = 1 << 34;
-/// ε as a fraction of the mean cost, in the transport problem between local histograms. The bound is valid at
-/// any ε. A smaller one makes it tighter, but needs more iterations.
+/// ε as a fraction of the mean cost, in the transport problem that gives Mémoli's local-histogram lower bound
+/// on Gromov-Wasserstein. The bound is valid at any ε. A smaller one makes it tighter, but needs more
+/// iterations.
 const BOUND_EPSILON: f64 = 1e-3;
-/// ε as a fraction of the mean cost, in the Sinkhorn solve of [`matching`]. That plan only initialises the
-/// search, so speed matters more than a sharp plan.
+/// ε as a fraction of the mean cost, in the Sinkhorn solve that matches points with similar distances to the
+/// rest of their space ([`matching`]). That plan is only a Gromov-Wasserstein start, so speed matters more
+/// than a sharp plan.
 const MATCHING_EPSILON: f64 = 3e-3;
-/// The Sinkhorn tolerance in [`matching`]. It is loose because that plan only initialises the search.
+/// The tolerance of the Sinkhorn solve that matches points with similar distances to the rest of their space
+/// ([`matching`]). It is loose because that plan is only a Gromov-Wasserstein start.
 const MATCHING_TOLERANCE: f64 = 1e-2;
-/// The most Sinkhorn iterations in [`matching`], whose plan is used whether or not it has converged.
+/// The most iterations of the Sinkhorn solve that matches points with similar distances to the rest of their
+/// space ([`matching`]). Its plan becomes a Gromov-Wasserstein start whether or not it has converged.
 const MATCHING_ITERATIONS: usize = 200;
 
 /// Selects one of Mémoli's lower bounds for [`GromovProblem::lower_bound`]. Each summarises the two spaces in
@@ -59,12 +64,15 @@ const MATCHING_ITERATIONS: usize = 200;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum LowerBound {
-    /// Compares the distributions of the points' eccentricities, `(Σ_k α_k |d(x_i, x_k)|^p)^(1/p)`.
+    /// Bounds the distortion from below by 1-D transport between the distributions of the points'
+    /// eccentricities, `(Σ_k α_k |d(x_i, x_k)|^p)^(1/p)`.
     Eccentricities,
-    /// Compares the two spaces' histograms of all pairwise distances.
+    /// Bounds the distortion from below by 1-D transport between the two spaces' histograms of all pairwise
+    /// distances.
     GlobalHistogram,
     /// Compares points by their histograms of distances to the rest of their space, and solves transport on
-    /// that cost. It is the tightest of the three bounds, and takes O(N·M·(N + M)) time.
+    /// that cost. Up to that solve's error, it is the tightest of the three lower bounds on the distortion.
+    /// It takes O(N·M·(N + M)) time.
     LocalHistograms,
 }
 
@@ -180,7 +188,7 @@ impl GromovProblem {
 
 /// Returns a rough transport plan between per-point summaries of the two spaces, to initialise a
 /// Gromov-Wasserstein solve. The summaries are eccentricities for `LowerBound::Eccentricities`, and quantiles
-/// of the local histograms for any other `bound`.
+/// of each point's distances for any other `bound`.
 pub(super) fn matching(device: &Device, problem: &GromovProblem, bound: LowerBound) -> Result<Solution> {
     let [a, b] = Side::try_both(|side| {
         let (space, probabilities) = (&problem.spaces[side], problem.inlier_probabilities(side));

@@ -16,8 +16,8 @@ use super::solution::GromovSolution;
 use crate::conic::Lift;
 use crate::error::{Error, Result, invalid};
 
-/// The most pairs that a lifted plan may have. The conic cost is a double sum over them, so this limits it to
-/// 2³² terms.
+/// The most pairs that a plan may have, once lifted to the cone, for its conic Gromov-Wasserstein cost to be
+/// computed. That cost is a double sum over them, so this limits it to 2³² terms.
 const MAX_PAIRS: usize = 1 << 16;
 
 impl GromovSolution {

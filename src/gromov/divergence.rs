@@ -16,20 +16,23 @@ use crate::model::{Geometry, Side};
 use crate::plan::{Status, Work};
 use crate::solve::Gradient;
 
-/// The terms of a divergence must reach a residual of `GRADIENT_MARGIN · tolerance · √(S/V)`, where S is the
-/// divergence and V its largest term. This bounds the gradient's relative error, because the gradient scales
-/// as √S and its error as `residual · √V`.
+/// The three solves that make up a debiased Gromov-Wasserstein divergence are refined to a residual of
+/// `GRADIENT_MARGIN · tolerance · √(S/V)`, where S is the divergence and V its largest term. This bounds the
+/// gradient's relative error, because the gradient scales as √S and its error as `residual · √V`.
 const GRADIENT_MARGIN: f64 = 3.0;
-/// When a divergence's terms are solved again, their tolerance is this fraction of the residual that is
-/// estimated to be just enough.
+/// When the three terms of a Gromov-Wasserstein divergence nearly cancel and are solved again, their
+/// tolerance is this fraction of the residual that is estimated to be just enough.
 const SAFETY_FACTOR: f64 = 0.3;
-/// The lowest tolerance to which a divergence's terms are solved again.
+/// The lowest tolerance to which the three terms of a Gromov-Wasserstein divergence are solved again when
+/// they nearly cancel.
 const FINEST_TOLERANCE: f64 = 1e-7;
-/// A divergence below this fraction of the product plan's cost is computed in f64. The f32 rounding error of
-/// a term is about 10⁻⁶ of that cost, which is 1% of such a divergence.
+/// A Gromov-Wasserstein divergence below this fraction of the product plan's cost is solved again in f64, or
+/// is `Stalled` if the device does not allow f64. The f32 rounding error of a term is about 10⁻⁶ of that
+/// cost, which is 1% of such a divergence.
 const MIN_F32_FRACTION: f64 = 1e-4;
-/// The smallest divergence that is resolved, as a fraction of its largest term. Below it, refinement stops
-/// and a negative value is reported as 0.
+/// The smallest Gromov-Wasserstein divergence that is resolved, as a fraction of its largest term. If solving
+/// the terms again leaves it below this, and they meet the user's tolerance, it is accepted as converged and
+/// a negative value is reported as 0.
 const SMALLEST_FRACTION: f64 = 1e-5;
 
 /// The debiased Gromov-Wasserstein divergence between two spaces, as [`Gromov::divergence`] returns it:
@@ -81,14 +84,15 @@ impl GromovDivergence {
         Self { value, status, solution, self_solutions: Some(self_solutions), work: Work::default() }
     }
 
-    /// Returns the divergence SGW_ε. With equal penalties on both sides, it is 0 between a space and itself.
-    /// Whether it can be negative is an open question.
+    /// Returns the debiased Gromov-Wasserstein divergence SGW_ε. With equal penalties on both sides, it is 0
+    /// between a space and itself. Whether it can be negative is an open question.
     pub fn value(&self) -> f64 {
         self.value
     }
 
-    /// Returns the sampling error of the divergence: the [`value_error`](GromovSolution::value_error) of
-    /// GW(a, b), plus half of those of GW(a, a) and GW(b, b).
+    /// Returns the divergence's sampling error, which is 0 unless a solve ended on approximate distances. It
+    /// is the [`value_error`](GromovSolution::value_error) of GW(a, b), plus half of those of GW(a, a) and
+    /// GW(b, b).
     pub fn value_error(&self) -> f64 {
         let with = |[a, b]: &[GromovSolution; 2]| {
             self.solution.value_error() + a.value_error().midpoint(b.value_error())
@@ -96,15 +100,17 @@ impl GromovDivergence {
         self.self_solutions.as_ref().map_or(0.0, with)
     }
 
-    /// Returns the largest [`distance_error`](GromovSolution::distance_error) among the divergence's three
-    /// solves. It is 0 if all of them ended on the exact distances.
+    /// Returns the largest relative error of low-rank distances
+    /// ([`distance_error`](GromovSolution::distance_error)) among the divergence's three solves. It is 0 if
+    /// all of them ended on the exact distances.
     pub fn distance_error(&self) -> f64 {
         let own = self.self_solutions.iter().flatten().map(GromovSolution::distance_error);
         own.fold(self.solution.distance_error(), f64::max)
     }
 
-    /// Returns `Converged` if all three solves converged, and otherwise the status of the first that did not.
-    /// It is `Stalled` if the divergence is too small for f32 and the device does not allow f64.
+    /// Returns `Converged` if the solves of GW(a, b), GW(a, a) and GW(b, b) all converged, and otherwise the
+    /// status of the first that did not. It is `Stalled` if the divergence is too small for f32 and the
+    /// device does not allow f64.
     pub fn status(&self) -> Status {
         self.status
     }
@@ -119,8 +125,9 @@ impl GromovDivergence {
         &self.solution
     }
 
-    /// Returns the gradient of the divergence in the points and weights of a. Its form, and the sizes at
-    /// which it is an error, are those of [`GromovSolution::gradient_a`].
+    /// Returns the gradient of the divergence in the points and weights of a, or in its distances instead of
+    /// its points if a is not a Euclidean or squared Euclidean cloud. The errors are those of
+    /// [`GromovSolution::gradient_a`].
     ///
     /// ```
     /// use ferrot::{Device, Gromov, GromovProblem, Measure, Metric, Space};
@@ -138,8 +145,9 @@ impl GromovDivergence {
         self.gradient(Side::A)
     }
 
-    /// Returns the gradient of the divergence in the points and weights of b. Its form, and the sizes at
-    /// which it is an error, are those of [`GromovSolution::gradient_b`].
+    /// Returns the gradient of the divergence in the points and weights of b, or in its distances instead of
+    /// its points if b is not a Euclidean or squared Euclidean cloud. The errors are those of
+    /// [`GromovSolution::gradient_b`].
     ///
     /// ```
     /// use ferrot::{Device, Gromov, GromovProblem, Measure, Metric, Space};
@@ -199,7 +207,8 @@ impl Gromov {
     }
 
     /// Computes the divergence, reusing `last`, the divergence of the same problem before a's points moved.
-    /// GW(a, b) is warm-started from its plan, and GW(b, b) is copied from it.
+    /// GW(a, b) is warm-started from its plan, and GW(b, b) is copied from it. With `None`, all three terms
+    /// are solved afresh.
     pub(super) fn warm_started_divergence(
         &self,
         device: &Device,
@@ -269,7 +278,8 @@ impl Gromov {
     /// Refines a divergence whose three terms nearly cancel, as they do between nearly isometric spaces.
     ///
     /// The terms are solved again from their plans, to a residual low enough to bound the gradient's relative
-    /// error, and in f64 if f32 rounding would be visible in the value.
+    /// error, and in f64 if f32 rounding would be visible in the value. Nothing is done unless all three
+    /// converged, on the exact distances.
     fn refined(&self, device: &Device, mut found: GromovDivergence) -> Result<GromovDivergence> {
         let magnitude = found.solution.mass().powi(2) * found.solution.problem.cost_magnitude();
         let mut tolerance = self.tolerance;

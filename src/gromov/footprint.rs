@@ -13,19 +13,21 @@ use crate::model::{Cost, Side};
 use crate::numeric::check_memory;
 
 const F64_BYTES: f64 = 8.0;
-/// The number of N×M arrays at the peak of an entropic solve: the plans and linearised costs of two starts,
-/// and the operands of a matrix product.
+/// For the memory check, the number of N×M arrays at the peak of an entropic Gromov-Wasserstein solve: the
+/// plans and linearised costs of two starts, and the operands of a matrix product.
 const ENTROPIC_ARRAYS: f64 = 18.0;
-/// The number of N×M arrays at the peak of conditional gradient: the plan, two costs, two contractions, the
-/// operands of a matrix product, and three for pairwise steps.
+/// For the memory check, the number of N×M arrays at the peak of Gromov-Wasserstein at ε = 0 (Frank-Wolfe):
+/// the plan, two costs, two contractions, the operands of a matrix product, and three for pairwise steps.
 const EXACT_ARRAYS: f64 = 10.0;
-/// The number of extra N×N matrices that a space needs if it is asymmetric or the loss is KL: the parts that
-/// its distances are split into, and the copy that each part is made from.
+/// For the memory check, the number of extra N×N matrices that a space needs if it is asymmetric or the loss
+/// is KL: the parts that its distances are split into, such as the symmetric and antisymmetric ones, and the
+/// copy that each part is made from.
 const SPLIT_MATRICES: f64 = 3.0;
 
 impl GromovProblem {
-    /// Returns an error if the host lacks the memory for an entropic solve on `device`. Arrays on a GPU are
-    /// not counted, because the GPU reports its own allocation failures.
+    /// Returns an error if the host lacks the memory for an entropic Gromov-Wasserstein solve on stored
+    /// distances, run on `device`. Arrays on a GPU are not counted, because the GPU reports its own
+    /// allocation failures.
     pub(super) fn check_entropic_memory(&self, device: &Device) -> Result<()> {
         let number_bytes = match (device.backend(), device.precision()) {
             (Backend::Gpu, _) => 0.0,
@@ -49,7 +51,7 @@ impl GromovProblem {
         let [own, other] = [side, side.other()].map(|side| &self.spaces[side]);
         let [own_entries, other_entries] = [own, other].map(|space| (space.len() as f64).powi(2));
         // Count the plan and its products with the other side's distances. They are not formed if that side
-        // is squared Euclidean, because the plan's moments replace them.
+        // is squared Euclidean and the loss is not KL, because the plan's moments replace them.
         let products = match other.distances {
             Distances::Between(_, Cost::SqEuclidean) if self.mismatch() != Mismatch::KullbackLeibler => 0.0,
             _ => 3.0 * self.pairs() + own_entries + 2.0 * other_entries,
@@ -58,15 +60,15 @@ impl GromovProblem {
         check_memory(F64_BYTES * (products + result), || format!("the gradient at {} points", own.len()))
     }
 
-    /// Returns an error if the host lacks the memory for the local-histogram bound, which stores each point's
-    /// sorted distances with their masses, and an N×M cost matrix.
+    /// Returns an error if the host lacks the memory for Mémoli's local-histogram lower bound, which stores
+    /// each point's sorted distances with their masses, and an N×M cost matrix.
     pub(super) fn check_histogram_memory(&self) -> Result<()> {
         let bytes = F64_BYTES * (3.0 * self.pairs() + 2.0 * self.distance_entries());
         check_memory(bytes, || "the bound from local histograms".into())
     }
 
     /// Returns an error if the host lacks `bytes` plus the memory for the distance matrices that must still
-    /// be built or split.
+    /// be built, or split into parts because they are asymmetric or the loss is KL.
     fn check_memory_with_distances(&self, bytes: f64) -> Result<()> {
         let entries = |space: &Space| {
             let is_split = self.mismatch() == Mismatch::KullbackLeibler || !space.is_symmetric();

@@ -22,16 +22,16 @@ use crate::numeric::{Matrix, checkpoint};
 use crate::plan::Plan;
 use crate::solve::Gradient;
 
-/// With an exponent other than 2, the gradient's double sum over plan entries skips the smallest entries,
-/// which together hold at most this fraction of the mass.
+/// With a loss exponent other than 2, the Gromov-Wasserstein gradient's double sum over plan entries skips
+/// the smallest entries, which together hold at most this fraction of the mass.
 const NEGLIGIBLE_MASS: f64 = 1e-9;
 
 /// A square matrix over the points of one space, evaluated on demand at `(i, k)` instead of being stored.
 type PairFunction<'a> = Box<dyn Fn(usize, usize) -> f64 + Sync + 'a>;
 
 impl GromovProblem {
-    /// Returns an error if the problem is too large for both of its gradients to be computed, so that a
-    /// caller can fail before solving it.
+    /// Returns an error if a side has too many points for the gradients in a and b to be computed, so that a
+    /// caller can fail before solving. Memory is not checked.
     #[doc(hidden)]
     pub fn check_gradients(&self) -> Result<()> {
         let has_moments = |space: &Space| matches!(space.distances, Distances::Between(_, Cost::SqEuclidean));
@@ -52,7 +52,8 @@ impl GromovSolution {
     ///
     /// If a is not a Euclidean or squared Euclidean cloud, the result's `points` is N×N and holds the
     /// gradient in a's distances. It is an error if memory is short, or if a square matrix must be formed
-    /// over a space of over 10,000 points. None is needed if a is such a cloud and b is squared Euclidean.
+    /// over a space of over 10,000 points. Under the default loss, no such matrix is needed if a is such a
+    /// cloud and b is squared Euclidean.
     ///
     /// ```
     /// use ferrot::{Device, Gromov, GromovProblem, Measure, Metric, Space};
@@ -73,7 +74,8 @@ impl GromovSolution {
     ///
     /// If b is not a Euclidean or squared Euclidean cloud, the result's `points` is M×M and holds the
     /// gradient in b's distances. It is an error if memory is short, or if a square matrix must be formed
-    /// over a space of over 10,000 points. None is needed if b is such a cloud and a is squared Euclidean.
+    /// over a space of over 10,000 points. Under the default loss, no such matrix is needed if b is such a
+    /// cloud and a is squared Euclidean.
     ///
     /// ```
     /// use ferrot::{Device, Gromov, GromovProblem, Measure, Metric, Space};

@@ -16,8 +16,9 @@ use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
 use crate::plan::Work;
 
-/// The most points per side for which the limits are computed. A histogram has one bin per pair of points, so
-/// a kernel sum between two histograms has up to 2⁴⁰ terms.
+/// The most points per side for which the limits of Gromov-Wasserstein as ε → ∞ are computed. A space's
+/// histogram of distances has one bin per pair of points, so a kernel sum between two histograms has up to
+/// 2⁴⁰ terms.
 const MAX_POINTS: usize = 1_024;
 
 /// The limit of Gromov-Wasserstein as ε → ∞, with its gradients in the points. It is `GW_∞` from
@@ -39,16 +40,17 @@ const MAX_POINTS: usize = 1_024;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct GromovLimit {
-    /// The value of `GW_∞` or `SGW_∞`, in the units of `|d − d′|^p`.
+    /// The limit as ε → ∞ of Gromov-Wasserstein (`GW_∞`) or of its debiased divergence (`SGW_∞`), in the
+    /// units of `|d − d′|^p`.
     pub value: f64,
-    /// The gradient in the points of a, with one row per point. `None` unless a is a Euclidean or squared
-    /// Euclidean cloud.
+    /// The gradient of the limit's value in the points of a, with one row per point. `None` unless a is a
+    /// Euclidean or squared Euclidean cloud.
     pub gradient_a: Option<Matrix>,
-    /// The gradient in the points of b, with one row per point. `None` unless b is a Euclidean or squared
-    /// Euclidean cloud.
+    /// The gradient of the limit's value in the points of b, with one row per point. `None` unless b is a
+    /// Euclidean or squared Euclidean cloud.
     pub gradient_b: Option<Matrix>,
-    /// The work and time of the computation. The pairs that it counts are pairs of histogram bins, and each
-    /// bin is itself a pair of points.
+    /// The work and time of computing the limit as ε → ∞. The pairs that it counts are pairs of bins in the
+    /// spaces' histograms of distances, and each bin is itself a pair of points.
     pub work: Work,
 }
 
@@ -182,8 +184,9 @@ fn histogram(space: &Space) -> Result<Measure> {
     Measure::new(Matrix::new(distances.len(), 1, distances), weights)
 }
 
-/// Applies the chain rule to turn `slopes`, the derivatives in the distance of each of [`pairs`], into the
-/// gradient in the points. Returns `None` unless the space is a Euclidean or squared Euclidean cloud.
+/// Applies the chain rule to turn `slopes`, the derivatives in the distance between each pair of points that
+/// [`pairs`] lists, into the gradient in the points. Returns `None` unless the space is a Euclidean or
+/// squared Euclidean cloud.
 fn point_gradient(space: &Space, slopes: &[f64]) -> Option<Matrix> {
     let Distances::Between(points, cost) = &space.distances else { return None };
     let (dimension, mut gradient) = (points.ncols(), vec![0.0; points.as_slice().len()]);

@@ -22,11 +22,12 @@ pub(crate) struct GromovLoss {
     solver: Gromov,
     device: Device,
     problem: GromovProblem,
-    /// The metric with which the space a is rebuilt from the moved points.
+    /// The metric with which the space a is rebuilt each time that the flow moves its points.
     metric: Metric,
     last: GromovLossState,
-    /// The metered device of the previous evaluation. Passes that read that evaluation's plans are recorded
-    /// in its meter, so the next evaluation adds them to its own work.
+    /// The device whose meter counted the work of the previous loss evaluation, or `None` before the first.
+    /// Later passes over that evaluation's plans are counted there too, so the next evaluation adds them to
+    /// its own work.
     last_call: Option<Device>,
 }
 
@@ -41,8 +42,8 @@ pub(crate) enum GromovLossState {
 impl GromovLoss {
     /// Returns the loss, and the points and weights of the problem's space a, from which the flow starts.
     ///
-    /// ε is fixed here, so that a default ε does not change as the points move. It is an error if a is not a
-    /// Euclidean or squared Euclidean cloud.
+    /// `last` selects GW_ε or its debiased divergence. ε is fixed here, so that a default ε does not change
+    /// as the points move. It is an error if a is not a Euclidean or squared Euclidean cloud.
     pub fn new(
         solver: Gromov,
         device: &Device,
@@ -61,7 +62,8 @@ impl GromovLoss {
         Ok((Self { solver, device: device.clone(), problem, metric, last, last_call: None }, measure))
     }
 
-    /// Returns whether both penalties are hard constraints, so that a flow must hold a's total mass fixed.
+    /// Returns whether both penalties are hard constraints (balanced or free), so that a flow must hold a's
+    /// total mass fixed.
     pub fn keeps_mass(&self) -> bool {
         self.problem.penalties.iter().all(Penalty::is_hard)
     }

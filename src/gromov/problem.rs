@@ -8,10 +8,11 @@ use crate::model::{Cost, Geometry, Penalty, Side, check_epsilon, check_mass, par
 use crate::numeric::Matrix;
 use crate::strategy::solvers::prefers_factors;
 
-/// The default ε is this fraction of the product plan's cost between the inliers (`inlier_cost`).
+/// Gromov-Wasserstein's default ε is this fraction of the typical cost, `inlier_cost`: without features, the
+/// distortion of the product plan α⊗β with far outliers left out.
 const RELATIVE_EPSILON: f64 = 0.01;
-/// The largest N·M accepted when the exponent is not 2. The distortion then does not factor into matrix
-/// products, so each outer iteration sums (N·M)² terms.
+/// The largest N·M that Gromov-Wasserstein accepts when the exponent of its loss `|d − d′|^p` is not 2. The
+/// distortion then does not factor into matrix products, so each outer iteration sums (N·M)² terms.
 const MAX_DIRECT_PAIRS: usize = 1 << 16;
 /// The cost that sets the default ε leaves out outliers, but is at least this fraction of the cost with them,
 /// so that ε is not lost in the f64 rounding of the outliers' costs.
@@ -67,10 +68,11 @@ const MAX_COST_OVER_EPSILON: f64 = 1e16;
 pub struct GromovProblem {
     pub(super) spaces: [Space; 2],
     pub(super) penalties: [Penalty; 2],
-    /// The exponent p in `|d − d′|^p`.
+    /// The exponent p of the loss `|d − d′|^p` between a distance in a and a distance in b.
     pub(super) exponent: f64,
     has_kl_loss: bool,
-    /// The feature cost F of a fused problem: two clouds under the squared distance, or an N×M matrix.
+    /// The feature cost F of a fused problem: two clouds under the squared distance, or an N×M matrix. `None`
+    /// if the problem compares only distances.
     pub(super) features: Option<Geometry>,
     /// The weight θ of the distortion in a fused problem, where the feature cost has the weight 1 − θ. It is
     /// 1 without features.
@@ -82,7 +84,8 @@ pub struct GromovProblem {
 }
 
 impl GromovProblem {
-    /// Creates the problem of matching the points of `a` to those of `b`, with the default settings.
+    /// Creates the Gromov-Wasserstein problem of matching the points of `a` to those of `b`, with balanced
+    /// marginals, the loss `(d − d′)²` and a default ε proportional to the typical cost.
     ///
     /// ```
     /// use ferrot::{Device, Gromov, GromovProblem, Space};
@@ -126,13 +129,15 @@ impl GromovProblem {
         self.penalty_a(penalty.clone()).penalty_b(penalty)
     }
 
-    /// Sets the penalty of the first marginal.
+    /// Sets the penalty on the difference between the plan's row sums and a's weights. The default is
+    /// balanced.
     pub fn penalty_a(mut self, penalty: Penalty) -> Self {
         self.penalties[Side::A] = penalty;
         self
     }
 
-    /// Sets the penalty of the second marginal.
+    /// Sets the penalty on the difference between the plan's column sums and b's weights. The default is
+    /// balanced.
     pub fn penalty_b(mut self, penalty: Penalty) -> Self {
         self.penalties[Side::B] = penalty;
         self
@@ -146,8 +151,8 @@ impl GromovProblem {
 
     /// Compares two distances by the KL loss `d log(d / d′) − d + d′` instead of `|d − d′|^p`.
     ///
-    /// Distances must not be negative, and 10⁻¹⁸ is added to each inside the logarithm. Each space may have
-    /// up to 10,000 points.
+    /// Distances must not be negative, and 10⁻¹⁸ is added to each inside the logarithm. The exponent must be
+    /// left at 2, and each space may have up to 10,000 points.
     pub fn kl_loss(self) -> Self {
         Self { has_kl_loss: true, ..self }
     }
@@ -206,8 +211,9 @@ impl GromovProblem {
 
     /// Returns whether to solve on low-rank factors of the distances instead of on their matrices.
     ///
-    /// Both spaces must have factors. Those of a squared Euclidean cloud are used if its dimension is low
-    /// enough to make them faster, or if a space is too large to store.
+    /// The loss must be `(d − d′)²`, any features must be points, and both spaces must have factors. Those of
+    /// a squared Euclidean cloud are used if its dimension is low enough to make them faster, or if a space
+    /// is too large to store.
     pub(super) fn is_low_rank(&self) -> bool {
         let is_large = self.lens().iter().any(|&len| len > Space::MAX_STORED_POINTS);
         let uses_factors = |space: &Space| match &space.distances {
@@ -221,7 +227,8 @@ impl GromovProblem {
     }
 
     /// Returns whether the problem can be approximated by a *surrogate*: the same problem on low-rank
-    /// approximations of its distances. It is false if the problem is already solved on factors.
+    /// approximations of its distances. That needs symmetric distances, the loss `(d − d′)²` and any features
+    /// as points. It is false if the problem is already solved on low-rank factors.
     pub(super) fn has_surrogate(&self) -> bool {
         self.is_bilinear() && !self.is_low_rank() && self.spaces.iter().all(Space::is_symmetric)
     }

@@ -9,16 +9,19 @@ use super::space::{Distances, Space};
 use crate::model::{Geometry, Problem, Side};
 use crate::numeric::statistics::{median, systematic_sample};
 
-/// The number of points sampled from each side to compute the default ε and to detect outliers. The work of
-/// the default ε grows with its square.
+/// The number of points sampled from each side to compute Gromov-Wasserstein's default ε and to detect
+/// outliers. The work of the default ε grows with its square.
 const SAMPLE_SIZE: usize = 256;
-/// The number of points sampled from each side when only the order of magnitude of the costs is needed.
+/// The number of points sampled from each side when only the order of magnitude of the Gromov-Wasserstein
+/// costs is needed, as in `cost_magnitude`.
 const QUICK_SAMPLE_SIZE: usize = 24;
-/// A point is an outlier if its mean distance to the others exceeds the median of those means by this many
-/// median absolute deviations. A lower value would also reject the extremities of a shape.
+/// Gromov-Wasserstein's default ε, and its starts on unbalanced sides, leave out outliers. A point is an
+/// outlier if its mean distance to the others exceeds the median of those means by this many median absolute
+/// deviations. A lower value would also reject the extremities of a shape.
 const OUTLIER_DEVIATIONS: f64 = 8.0;
-/// The floor on the median absolute deviation in the outlier test, as a fraction of the median. In a highly
-/// symmetric space the deviation is almost 0, and any point that differed at all would be an outlier.
+/// In the test for outliers by each point's mean distance to the others, the floor on the median absolute
+/// deviation of those means, as a fraction of their median. In a highly symmetric space the deviation is
+/// almost 0, and any point that differed at all would be an outlier.
 const MIN_RELATIVE_DEVIATION: f64 = 0.05;
 
 /// Returns, for each point of `space`, its mean distance to the `(index, probability)` points of `sample`.

@@ -18,9 +18,9 @@ use crate::solve::Method;
 /// The Gromov-Wasserstein solver. The problem is not convex, so the solver finds a stationary plan, which
 /// depends on the [`Start`].
 ///
-/// It stops when the *residual* meets the tolerance. The residual is the fraction of the plan's mass that the
-/// last outer iteration moved, or that iteration's Sinkhorn residual if larger, plus an allowance for
-/// rounding. At ε = 0 it is the Frank-Wolfe gap relative to the objective.
+/// It stops when the *residual* meets the tolerance. The residual is the L¹ change of the plan in the last
+/// outer iteration, relative to its mass and to the step size, or that iteration's Sinkhorn residual if
+/// larger, plus an allowance for rounding. At ε = 0 it is the Frank-Wolfe gap relative to the objective.
 ///
 /// ```
 /// use ferrot::{Device, Gromov, GromovProblem, Measure, Method, Metric, Space, Start, Status};
@@ -55,7 +55,8 @@ pub(super) enum StartOverride<'a> {
     None,
     /// Starts from the identity plan, for a space matched against itself.
     Identity,
-    /// Warm-starts from the plan of a nearly identical problem.
+    /// Warm-starts Gromov-Wasserstein from an earlier solve's plan: that of a flow's previous step, or of a
+    /// divergence's term that is being solved more accurately.
     Plan(Plan<'a>),
 }
 
@@ -114,8 +115,9 @@ impl Gromov {
 
     /// Solves a problem as [`solve`](Self::solve) does, with the same errors, and reports progress.
     ///
-    /// `callback` is called at each inner iteration, with the outer iteration count and residual. If it
-    /// returns `ControlFlow::Break`, the solve ends with its current plan and the status `Cancelled`.
+    /// `callback` is called at each Sinkhorn iteration (at ε = 0, each Frank-Wolfe step), with the outer
+    /// iteration count and residual. If it returns `ControlFlow::Break`, the solve ends with its current plan
+    /// and the status `Cancelled`.
     ///
     /// ```
     /// use std::ops::ControlFlow;
@@ -137,8 +139,8 @@ impl Gromov {
         self.search(device, problem, StartOverride::None, &mut callback)
     }
 
-    /// Validates the settings and runs the solve: conditional gradient at ε = 0, and otherwise the entropic
-    /// search.
+    /// Validates the settings and runs the solve: conditional gradient at ε = 0, and otherwise alternating
+    /// Sinkhorn solves. `start_override` may replace the solver's choice of initial plan.
     pub(super) fn search(
         &self,
         device: &Device,

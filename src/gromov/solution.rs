@@ -71,8 +71,9 @@ pub(super) enum GromovPlanForm {
 }
 
 impl GromovSolution {
-    /// Builds the solution of an entropic solve. It rescales the search's plan from mass 1 to its true mass,
-    /// and adds any surrogate's correction to the value and the distortion.
+    /// Builds the solution of an entropic solve. It rescales the plan from mass 1 to its true mass. If the
+    /// solve ended on approximate distances, it adds their sampled correction to the value and the
+    /// distortion.
     pub(super) fn new(
         problem: &GromovProblem,
         SearchResult { plan: mut last, status, residual, precision, correction }: SearchResult,
@@ -143,7 +144,8 @@ impl GromovSolution {
         self.status
     }
 
-    /// Returns the number of outer iterations, summed over all the starts.
+    /// Returns the number of outer iterations, each of which is one transport solve, summed over all the
+    /// initial plans that were tried.
     pub fn iterations(&self) -> usize {
         self.iterations
     }
@@ -153,8 +155,9 @@ impl GromovSolution {
         self.inner_iterations
     }
 
-    /// Returns the residual of the last outer iteration, which is compared with the tolerance.
-    /// [`Gromov`](crate::Gromov) defines it.
+    /// Returns the residual that is compared with the tolerance: roughly, the relative L¹ change of the plan
+    /// in the last outer iteration, or at ε = 0 the relative Frank-Wolfe gap. [`Gromov`](crate::Gromov)
+    /// defines it.
     pub fn residual(&self) -> f64 {
         self.residual
     }
@@ -240,13 +243,13 @@ impl GromovSolution {
     }
 
     /// Returns the dual potential `f` on the points of a, from the last inner transport solve. That solve's
-    /// cost is the linearised cost per unit of mass, up to a constant.
+    /// cost is the Gromov-Wasserstein cost linearised at a plan, per unit of mass and up to a constant.
     pub fn potential_a(&self) -> &[f64] {
         &self.potentials()[Side::A]
     }
 
     /// Returns the dual potential `g` on the points of b, from the last inner transport solve. That solve's
-    /// cost is the linearised cost per unit of mass, up to a constant.
+    /// cost is the Gromov-Wasserstein cost linearised at a plan, per unit of mass and up to a constant.
     pub fn potential_b(&self) -> &[f64] {
         &self.potentials()[Side::B]
     }
@@ -261,9 +264,9 @@ impl GromovSolution {
         self.plan().transpose().marginal()
     }
 
-    /// Expresses the plan as ordinary entropic transport. Returns a point cloud and a potential for each
-    /// side, which give this same plan under the squared distance at the same ε. Returns `None` unless the
-    /// solve ended on low-rank factors.
+    /// Expresses the Gromov-Wasserstein plan as ordinary entropic transport. Returns a point cloud and a
+    /// potential for each side, which give this same plan under the squared distance at the same ε. Returns
+    /// `None` unless the solve ended on low-rank factors of the distances.
     #[doc(hidden)]
     pub fn as_transport(&self) -> Option<[(Measure, Vec<f64>); 2]> {
         let GromovPlanForm::Entropic(last) = &self.source else { return None };

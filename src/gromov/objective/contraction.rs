@@ -14,8 +14,8 @@ use crate::error::Result;
 use crate::model::Geometry;
 use crate::ops::{Accuracy, Uploaded};
 
-/// A linearised cost, split as `C_ij = cross_ij + offsets[A][i] + offsets[B][j]`. `Cross` is the
-/// representation of the term that depends on both points: an N×M array, or a low-rank form.
+/// A linearised Gromov-Wasserstein cost, split as `C_ij = cross_ij + offsets[A][i] + offsets[B][j]`. `Cross`
+/// is the representation of the term that depends on both points: an N×M array, or a low-rank form.
 #[derive(Clone)]
 pub(crate) struct LinearisedCost<Cross> {
     pub cross: Cross,
@@ -33,12 +33,13 @@ pub(crate) struct NormalisedPlan<Cross> {
 /// The distortion and feature cost of a plan of mass 1, and the cost linearised at that plan.
 pub(crate) struct Linearisation<C: Contraction> {
     pub cost: LinearisedCost<C::Cross>,
-    /// The plan at which the cost was linearised, in the form that [`Contraction::change`] compares.
+    /// The plan at which the cost was linearised, as its entries or its moments. [`Contraction::change`] uses
+    /// it to measure how far an outer step moved the plan.
     pub plan: C::Plan,
     pub distortion: f64,
     pub feature_cost: f64,
-    /// The typical magnitude of the cost's cross term on the pairs where the plan has mass, in cost units.
-    /// The kernels' rounding error is proportional to it.
+    /// The typical magnitude, where the plan has mass, of the linearised cost without its row and column
+    /// offsets, in cost units. The kernels' rounding error is proportional to it.
     pub cost_scale: f64,
 }
 
@@ -51,11 +52,13 @@ pub(crate) trait Contraction: Sized {
     /// entries, or only its moments.
     type Plan;
 
-    /// Returns the cost linearised at an initial plan.
+    /// Returns the Gromov-Wasserstein cost linearised at an initial plan, for the first outer step to solve
+    /// transport on.
     fn linearise_initial(&self, initial: &InitialPlan) -> Result<Linearisation<Self>>;
 
-    /// Uploads the cross term as a transport cost on which the device can run passes. `marginals` are
-    /// approximately those of the plan to be solved for, and are used to centre and scale the cost.
+    /// Uploads `cross`, the linearised cost without its row and column offsets, as a transport cost on which
+    /// the device can run passes. `marginals` are approximately those of the plan to be solved for, and are
+    /// used to centre and scale the cost.
     fn operators(
         &self,
         cross: &Self::Cross,
@@ -63,8 +66,8 @@ pub(crate) trait Contraction: Sized {
         accuracy: Accuracy,
     ) -> Result<Uploaded>;
 
-    /// Returns the cross term as squared distances between two point clouds, plus row and column offsets.
-    /// Returns `None` if this representation has no such form.
+    /// Expresses the linearised cost's cross term, which depends on both points, as squared distances between
+    /// two point clouds, plus row and column offsets. Returns `None` if this representation has no such form.
     fn clouds(&self, _cross: &Self::Cross, _marginals: &[Vec<f64>; 2]) -> Option<(Geometry, [Vec<f64>; 2])> {
         None
     }
@@ -81,11 +84,12 @@ pub(crate) trait Contraction: Sized {
     /// Returns the L¹ distance `Σ|π − π′|` between two plans of mass 1, or an upper bound on it.
     fn change(&self, plans: [(&NormalisedPlan<Self::Cross>, &Self::Plan); 2]) -> Result<f64>;
 
-    /// Returns the cross term `factors[0] · crosses[0] + factors[1] · crosses[1]`.
+    /// Returns `factors[0] · crosses[0] + factors[1] · crosses[1]`, where `crosses` are two linearised costs
+    /// without their row and column offsets.
     fn blend_crosses(&self, crosses: [&Self::Cross; 2], factors: [f64; 2]) -> Result<Self::Cross>;
 
-    /// Returns the cost `from + share · (to − from)`. A `share` under 1 damps a step, and one over 1
-    /// extrapolates it.
+    /// Returns the linearised cost `from + share · (to − from)`. A `share` under 1 damps a step, and one over
+    /// 1 extrapolates it.
     fn blend(
         &self,
         from: &LinearisedCost<Self::Cross>,

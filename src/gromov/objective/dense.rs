@@ -30,29 +30,34 @@ use crate::ops::{Accuracy, Array, Phase, Uploaded};
 /// to wake than to do the work.
 const MIN_TASK_ROWS: usize = 128;
 
-/// The [`Contraction`] for stored distances. It keeps plans and cross terms as N×M arrays on the device, with
-/// the cross terms divided by ε.
+/// The [`Contraction`] that linearises the Gromov-Wasserstein cost from full distance matrices. It keeps
+/// plans and costs as N×M arrays on the device, with the costs divided by ε.
 pub(crate) struct DenseContraction<'a> {
     device: &'a Device,
     problem: &'a GromovProblem,
     epsilon: f64,
-    /// The terms whose contractions sum to the cross term. Each is an N×N and an M×M device array, scaled to
-    /// entries of at most 1, and a factor that undoes that scaling and divides by ε.
+    /// The distances of a and b on the device, with which a plan is contracted to linearise the cost: one
+    /// term, or two for asymmetric distances. Each is an N×N and an M×M array, scaled to entries of at most
+    /// 1, and a factor that undoes that scaling and divides by ε.
     terms: Vec<([Array; 2], f64)>,
-    /// Each side's distances on the host, from which the row and column offsets are computed. `None` if the
-    /// loss does not factor, which is for exponents other than 2.
+    /// Each side's distances on the host, from which the linearised cost's row and column offsets are
+    /// computed. `None` if the loss does not factor, which is for exponents other than 2.
     parts: Option<[SplitDistances; 2]>,
-    /// The N×M feature costs of a fused problem, divided by ε.
+    /// The N×M costs between the points' features in a fused Gromov-Wasserstein problem, divided by ε. `None`
+    /// if it has no features.
     features: Option<Array>,
 }
 
-/// One side's matrix in the product `A π Bᵀ`, split into its symmetric and antisymmetric parts. The matrix
-/// holds that side's distances, or their logarithms for side b under the KL loss.
+/// One side's matrix in the product `A π Bᵀ` of the linearised Gromov-Wasserstein cost, split into its
+/// symmetric and antisymmetric parts. The matrix holds that side's distances, or their logarithms for side b
+/// under the KL loss.
 struct SplitDistances {
     symmetric: Matrix,
-    /// The antisymmetric part of the matrix, or `None` if the space is symmetric.
+    /// The antisymmetric part, `(D − Dᵀ) / 2`, of one space's matrix D of distances or log distances, or
+    /// `None` if the space is symmetric.
     antisymmetric: Option<Matrix>,
-    /// The mean entry of `symmetric` under the space's normalised weights, which is subtracted to centre it.
+    /// The mean of one space's distances (or log distances) under its normalised weights. It is subtracted
+    /// from them, so that f32 rounds only the variation about it.
     mean: f64,
     /// Under the KL loss, the symmetrised matrix of [`Mismatch::own_term`], the part of the loss that depends
     /// on this side's distance alone. `None` under the squared loss.

@@ -23,7 +23,8 @@ const MIN_TASK_ROWS: usize = 128;
 /// The most rows of a matrix product that one parallel task computes. With `BLOCK_DEPTH`, it bounds the work
 /// between two checks for interruption.
 const MAX_TASK_ROWS: usize = 1_024;
-/// The length of the inner dimension that a matrix product sums between two checks for interruption.
+/// The length of the inner dimension that a matrix product on the host sums between two checks for
+/// interruption.
 const BLOCK_DEPTH: usize = 256;
 /// A matrix product whose inner dimension is at most this uses a plain loop, which finishes sooner than a
 /// GEMM routine would pack its operands.
@@ -36,8 +37,9 @@ pub(crate) struct Distortion {
     mismatch: Mismatch,
     /// The distance matrices `[A, B]`, followed by `[Aᵀ, Bᵀ]` unless both are symmetric.
     orientations: Vec<[Matrix; 2]>,
-    /// For each entry of `orientations`, [`Mismatch::factor`] applied to b's distances: log B under the KL
-    /// loss, and otherwise B. Side a needs no such copy, because its factor is its distances.
+    /// For each entry of `orientations`, b's matrix in the product `A π Bᵀ`: the logarithm of its distances
+    /// under the KL loss, and otherwise the distances ([`Mismatch::factor`]). Side a always uses its
+    /// distances, so it needs no copy.
     factors: Vec<Matrix>,
 }
 
@@ -97,7 +99,8 @@ impl Distortion {
         self.orientations[0].each_ref().map(Matrix::nrows)
     }
 
-    /// Returns the contraction of a dense plan. Both are N×M and row-major.
+    /// Returns the contraction of a dense plan: half the gradient of the Gromov-Wasserstein distortion there.
+    /// Both are N×M and row-major.
     pub fn contract(&self, plan: &[f64]) -> Vec<f64> {
         let ([rows, columns], mut sums) = (self.lens(), vec![0.0; plan.len()]);
 
@@ -116,8 +119,8 @@ impl Distortion {
         sums
     }
 
-    /// Adds the contraction of a sparse plan to the row-major N×M matrix `sums`. `entries` must be sorted by
-    /// row, and their masses may be negative.
+    /// Adds the contraction of a sparse plan (half the distortion's gradient there) to the row-major N×M
+    /// matrix `sums`. `entries` must be sorted by row, and their masses may be negative.
     ///
     /// The time is proportional to the number of rows that have entries, so when few rows of a plan change,
     /// contracting the difference updates its contraction cheaply.
@@ -160,9 +163,9 @@ impl Distortion {
         }
     }
 
-    /// Adds the row and column terms of a factored contraction to `sums`. The squared and KL losses expand
-    /// into those two, which depend only on the plan's `marginals`, and a product such as `−2 A π Bᵀ`, which
-    /// the caller adds.
+    /// Adds the row and column terms of the contraction (half the distortion's gradient) to `sums`. The
+    /// squared and KL losses expand into those two, which depend only on the plan's `marginals`, and a
+    /// product such as `−2 A π Bᵀ`, which the caller adds.
     fn add_own_terms(&self, sums: &mut [f64], marginals: &[Vec<f64>; 2]) {
         if marginals.iter().flatten().all(|&mass| mass == 0.0) {
             return;
@@ -186,8 +189,9 @@ impl Distortion {
         }
     }
 
-    /// Adds the contraction of `entries` to `sums` by summing its definition directly, in O(N·M) time per
-    /// entry. This is for losses that do not factor into matrix products.
+    /// Adds the contraction of the sparse plan `entries` (half the distortion's gradient there) to `sums` by
+    /// summing its definition directly, in O(N·M) time per entry. This is for losses that do not factor into
+    /// matrix products.
     fn add_term_by_term(&self, sums: &mut [f64], entries: &[PlanEntry]) {
         let share = 1.0 / self.orientations.len() as f64;
         for [a, b] in self.orientations.iter().filter(|_| !entries.is_empty()) {

@@ -32,8 +32,9 @@ use crate::plan::Plan;
 #[non_exhaustive]
 pub enum Start {
     /// Tries several starts and keeps the lowest objective: the product plan, the plans that match local
-    /// histograms and eccentricities, and a perturbation of the best of those that breaks any symmetry. At
-    /// ε = 0, the entropic solution replaces the last two.
+    /// histograms and eccentricities, and a perturbation of the best of those that breaks any symmetry.
+    /// Without entropy (ε = 0), an entropic solution replaces the last two. Under `Method::Plain`, only the
+    /// product plan is used.
     #[default]
     Auto,
     /// The product plan `α⊗β`, which spreads each point over all the points of the other space.
@@ -58,23 +59,25 @@ impl FromStr for Start {
     }
 }
 
-/// The fractions of a plan's mass that [`InitialPlan::nudged`] moves onto four pairs to break a symmetry.
-/// They differ so that their effects cannot cancel.
+/// The fractions of a Gromov-Wasserstein start's mass that [`InitialPlan::nudged`] moves onto up to four
+/// pairs, to escape a saddle point caused by a symmetry of the spaces. They differ so that their effects
+/// cannot cancel.
 const NUDGES: [f64; 4] = [0.04, 0.02, 0.01, 0.005];
-/// Entries of a plan of mass 1 that are below this are uploaded as 0. They would only produce subnormal f32
-/// products, which are slow.
+/// Entries of an initial Gromov-Wasserstein plan, scaled to mass 1, that are below this are uploaded as 0.
+/// They would only produce subnormal f32 products, which are slow.
 const MIN_ENTRY: f64 = 1e-30;
 
 /// Where the entries of an [`InitialPlan`] come from.
 enum InitialPlanForm<'a> {
     Product,
     Identity,
-    /// A user's N×M plan, and its total mass, by which the entries are divided.
+    /// A user's N×M initial plan, and its total mass, by which the entries are divided.
     Given(&'a Matrix, f64),
-    /// A solved plan between subsets of the points, the indices of those points on each side, and the divisor
-    /// that normalises the plan's entries.
+    /// A start taken from an earlier solve on some or all of the points: its plan, the indices of those
+    /// points on each side, and the divisor that normalises the plan's entries.
     Subset(Plan<'a>, &'a [Vec<usize>; 2], f64),
-    /// A solved plan between merged cells, each side's partition into cells, and the plan's total mass.
+    /// A start taken from a coarse solve between cells of merged points: its plan, each side's partition into
+    /// cells, and the plan's total mass.
     Merged(Plan<'a>, &'a [SpacePartition; 2], f64),
 }
 
@@ -86,11 +89,11 @@ pub(crate) fn dense_start(device: &Device, plan: Plan) -> Result<Matrix> {
     Ok(dense)
 }
 
-/// A starting plan for the alternating scheme, scaled to mass 1. Its entries are formed only on demand.
+/// A starting plan for entropic Gromov-Wasserstein, scaled to mass 1. Its entries are formed only on demand.
 pub(crate) struct InitialPlan<'a> {
     source: InitialPlanForm<'a>,
-    /// Extra `(row, column, mass)` entries that break a symmetry. `source` supplies the rest of the unit
-    /// mass.
+    /// Extra `(row, column, mass)` entries that perturb an initial plan, to break a symmetry of the spaces.
+    /// Empty for an unperturbed start. `source` supplies the rest of the unit mass.
     nudges: Vec<(usize, usize, f64)>,
     pub marginals: [Vec<f64>; 2],
 }
@@ -138,8 +141,8 @@ impl<'a> InitialPlan<'a> {
         }
     }
 
-    /// Extends a `plan` between merged cells to the points. The mass between two cells is divided among their
-    /// points in proportion to the points' weights.
+    /// Extends a coarse `plan` between cells of merged points to an initial plan between the points. The mass
+    /// between two cells is divided among their points in proportion to the points' weights.
     pub fn merged(problem: &GromovProblem, plan: Plan<'a>, cells: &'a [SpacePartition; 2]) -> Self {
         let mass: f64 = plan.marginal().iter().sum();
         let marginals = Side::BOTH.map(|side| {

@@ -35,43 +35,53 @@ use crate::ops::adapters::Offset;
 use crate::ops::{Accuracy, Features, Pass, Prepared, Uploaded};
 use crate::strategy::Path;
 
-/// Added to the diagonal of a cloud's covariance, times 1 + that variance, so that its Cholesky factorisation
-/// exists. The coordinates are of order 1.
+/// When a low-rank Gromov-Wasserstein cost is embedded as two point clouds, this is added to the diagonal of
+/// each side's covariance, times 1 + that variance, so that its Cholesky factorisation exists. The
+/// coordinates are of order 1.
 const RIDGE: f64 = 1e-9;
-/// The iteration limit of the SVD. The matrix is small, so this only guards against an endless loop.
+/// The iteration limit of the SVD that embeds a low-rank Gromov-Wasserstein cost as two point clouds. The
+/// matrix is small, so this only guards against an endless loop.
 const MAX_SVD_ITERATIONS: usize = 100_000;
-/// The number of f64 values of [`LowRankSide::table`] in one parallel block, chosen so that a block stays in
-/// cache.
+/// The number of f64 values (the points' factor coordinates and features) in one block of a parallel loop
+/// over [`LowRankSide::table`], chosen so that a block stays in cache.
 const BLOCK_VALUES: usize = 1 << 15;
 
 /// One space's low-rank factors, `d_ik = u_iᵀ G u_k` with `u = (1, coordinates)`, and its features.
 struct LowRankSide {
-    /// One column per point, holding its `rank` factor coordinates and then its features, if any.
+    /// One column per point, holding its `rank` coordinates in the low-rank factorisation of the distances,
+    /// and then any features of a fused problem.
     table: DMatrix<f64>,
-    /// The number of factor coordinates per point, not counting the constant 1.
+    /// The number of coordinates per point in the low-rank factorisation of the distances, not counting the
+    /// constant 1.
     rank: usize,
-    /// The matrix G of the bilinear form, of size `rank + 1`. Row and column 0 belong to the constant 1.
+    /// The matrix G in the low-rank distances `d_ik = u_iᵀ G u_k`, of size `rank + 1`. Row and column 0
+    /// belong to the constant 1 that each u starts with.
     form: DMatrix<f64>,
 }
 
-/// The mean and covariance of one side's factor coordinates and features, weighted by a plan's marginal.
+/// The mean and covariance of one side's coordinates in its low-rank distances, and of its features, weighted
+/// by a plan's marginal.
 struct Moments {
-    /// The mean of the factor coordinates, followed by the mean of the features.
+    /// The mean, under a plan's marginal, of the points' coordinates in the low-rank distances and then of
+    /// their features.
     mean: DVector<f64>,
-    /// The covariance of the factor coordinates, without the features.
+    /// The covariance, under a plan's marginal, of the points' coordinates in the low-rank distances, without
+    /// their features.
     covariance: DMatrix<f64>,
-    /// The sum of the features' variances.
+    /// The sum of the variances of a fused problem's features on one side, under a plan's marginal.
     feature_variance: f64,
 }
 
-/// The [`Contraction`] for low-rank distances. It stores a plan as its second moments `W = Σ π_ij u_i v_jᵀ`,
-/// and a cross term as `θ G W G′`, both without the row and column of the constant coordinate.
+/// The [`Contraction`] that linearises the Gromov-Wasserstein cost for low-rank distances, `u_iᵀ G u_k` in a
+/// and `v_jᵀ G′ v_l` in b. It stores a plan as its second moments `W = Σ π_ij u_i v_jᵀ`, and a cross term as
+/// `θ G W G′`, both without the row and column of the constant coordinate.
 pub(crate) struct LowRankContraction<'a> {
     device: &'a Device,
     problem: &'a GromovProblem,
     epsilon: f64,
     clouds: [LowRankSide; 2],
-    /// The previous step's embedded clouds. The next step reuses their k-d order if they have moved little.
+    /// The two point clouds whose squared distances gave the previous outer step's cost, or `None` before the
+    /// first. The next step reuses their k-d order if they have moved little.
     prepared: RefCell<Option<Prepared>>,
 }
 
@@ -104,7 +114,8 @@ impl LowRankSide {
         self.by_blocks(term).into_iter().reduce(T::add).expect("a space has a point")
     }
 
-    /// Returns the columns `points` of the table, with `mean` subtracted from each.
+    /// Returns the low-rank coordinates and features of `points`, one column per point, with `mean`
+    /// subtracted from each.
     fn centred(&self, points: Range<usize>, mean: &DVector<f64>) -> DMatrix<f64> {
         let mut centred = self.table.columns_range(points).into_owned();
         centred.column_iter_mut().for_each(|mut point| point -= mean);
@@ -156,8 +167,8 @@ fn without_constants(matrix: &DMatrix<f64>) -> DMatrix<f64> {
 }
 
 impl<'a> LowRankContraction<'a> {
-    /// Returns the low-rank contraction of `problem`, or `None` unless the problem
-    /// [`is_low_rank`](GromovProblem::is_low_rank).
+    /// Prepares to linearise the cost of `problem` on low-rank factors of its distances. Returns `None`
+    /// unless the problem [`is_low_rank`](GromovProblem::is_low_rank).
     pub fn new(device: &'a Device, problem: &'a GromovProblem, epsilon: f64) -> Option<Self> {
         if !problem.is_low_rank() {
             return None;

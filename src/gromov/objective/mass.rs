@@ -26,17 +26,18 @@ use crate::gromov::problem::GromovProblem;
 use crate::model::{Constraint, Penalty, Side, reconcile_masses};
 use crate::numeric::statistics::{log_sum_exp, weighted_sum};
 
-/// A side whose ρ exceeds the typical cost by this factor is solved as balanced. The relative error of doing
-/// so, cost / ρ, is then smaller than the f64 rounding error of the penalty terms, which grows as ρ / cost.
+/// Gromov-Wasserstein solves a side as balanced if its ρ exceeds this multiple of ε plus the typical cost
+/// (plus the other side's ρ, if the total masses differ). The relative error of doing so, cost / ρ, is then
+/// smaller than the f64 rounding error of the penalty terms, which grows as ρ / cost.
 const BALANCED_RHO: f64 = 1e8;
-/// Two total masses count as equal if their ratio is within this of 1, which allows for f64 rounding in the
-/// sums.
+/// In deciding whether a very large ρ can be solved as balanced, the two sides' total masses count as equal
+/// if their ratio is within this of 1, which allows for f64 rounding in the sums.
 const EQUAL_MASS_TOLERANCE: f64 = 1e-12;
-/// The bisection for log u, where u is the plan's squared mass, searches within ± this bound, so that u is a
-/// normal f64.
+/// Under Berg's penalty, the bisection for log u, where u is the Gromov-Wasserstein plan's optimal squared
+/// mass, searches within ± this bound, so that u is a normal f64.
 const MAX_LOG: f64 = 700.0;
-/// The number of bisection steps for the plan's log squared mass. It narrows the initial interval of
-/// ±`MAX_LOG` to about 1e-18.
+/// The number of bisection steps that find the log of a Gromov-Wasserstein plan's optimal squared mass under
+/// Berg's penalty. It narrows the initial interval of ±`MAX_LOG` to about 1e-18.
 const BISECTIONS: usize = 70;
 
 /// Evaluates the whole Gromov-Wasserstein objective for a plan that is known up to scale, and chooses the
@@ -57,41 +58,44 @@ pub(crate) struct MassObjective {
 
 /// The statistics of a plan π̂ of mass 1 from which the objective at any multiple of π̂ can be computed.
 pub(crate) struct PlanSummary<'a> {
-    /// The objective's first term at π̂ (the weighted distortion and feature cost), minus `feature_constant`.
+    /// `θ · distortion + (1 − θ) ⟨F, π̂⟩ / 2` at the plan π̂ of mass 1. The other half of the weighted
+    /// feature cost is `feature_constant`.
     pub cost: f64,
-    /// `(1 − θ) ⟨F, π̂⟩ / 2`: the constant that the feature term adds to every entry of the linearised cost.
+    /// `(1 − θ) ⟨F, π̂⟩ / 2`, for the feature costs F and the plan π̂ of mass 1: the constant that a fused
+    /// problem adds to every entry of the linearised cost.
     pub feature_constant: f64,
-    /// The relative entropy `H = Σ π̂ log(π̂ / α⊗β)`.
+    /// The relative entropy `H = Σ π̂ log(π̂ / α⊗β)` of the plan π̂, which is scaled to mass 1.
     pub entropy: f64,
     pub marginals: &'a [Vec<f64>; 2],
-    /// The dual potentials of the inner transport problem whose solution is π̂.
+    /// The dual potentials of the inner transport problem that produced this Gromov-Wasserstein plan.
     pub potentials: &'a [Vec<f64>; 2],
-    /// The weights and penalties of the inner transport problem whose solution is π̂.
+    /// The weights and penalties of the inner transport problem that produced this Gromov-Wasserstein plan.
     pub sides: &'a [Constraint; 2],
 }
 
-/// How a step chooses the total mass of its plan, when no constraint fixes that mass.
+/// How a Gromov-Wasserstein outer step chooses the total mass of its plan, when no constraint fixes that
+/// mass.
 #[derive(Clone, Copy)]
 pub(crate) enum MassRule {
-    /// Uses the mass that minimises the objective.
+    /// Scales the plan to the total mass that minimises the Gromov-Wasserstein objective.
     Best,
-    /// Uses the mass `exp(log_mass)`. This is for `Method::Plain`, whose next cost then has exactly the
-    /// constant terms of the published algorithm.
+    /// Scales the Gromov-Wasserstein plan to the total mass `exp(log_mass)`. This is for `Method::Plain`,
+    /// whose next linearised cost then has exactly the constant terms of the published algorithm.
     Given { log_mass: f64 },
 }
 
-/// The total mass chosen for a normalised plan, and the objective at that mass. The mass is the optimal one,
-/// unless a constraint fixes it or the method is `Plain`.
+/// The total mass chosen for a Gromov-Wasserstein plan that was scaled to mass 1, and the objective at that
+/// mass. The mass is the optimal one, unless a constraint fixes it or the method is `Plain`.
 #[derive(Clone, Copy)]
 pub(crate) struct AtBestMass {
     pub log_mass: f64,
     pub value: f64,
-    /// The score by which plans are compared, where lower is better. It ranks them as `value` does, but stays
-    /// accurate when the mass is tiny. It is [`MassTerms::energy`], or under Berg's penalty the part of the
-    /// objective that depends on the plan.
+    /// The figure by which Gromov-Wasserstein plans are compared, where lower is better. It ranks them as the
+    /// objective does, but stays accurate when the mass is tiny. It is the cost plus entropies at mass 1
+    /// ([`MassTerms::energy`]), or under Berg's penalty the part of the objective that depends on the plan.
     merit: f64,
-    /// The divisor that converts a difference of `merit` to cost units: the squared mass under Berg's
-    /// penalty, and otherwise 1.
+    /// The divisor that converts a difference of `merit`, by which two plans' objectives are compared, to
+    /// cost units: the plan's squared mass under Berg's penalty, and otherwise 1.
     scale: f64,
     /// The constant that the next inner transport problem adds to every entry of its linearised cost.
     pub constant: f64,
@@ -128,8 +132,9 @@ impl MassObjective {
         Ok(objective)
     }
 
-    /// Evaluates [`at_mass`](Self::at_mass) for a plan with the entropy and marginals of the product α⊗β, and
-    /// the given [`PlanSummary::cost`] and [`PlanSummary::feature_constant`].
+    /// Returns the mass that [`at_mass`](Self::at_mass) chooses, and the objective there, for a plan with the
+    /// entropy and marginals of the product α⊗β. At mass 1, its weighted distortion and feature cost sum to
+    /// `cost + feature_constant`.
     pub fn at_product(&self, cost: f64, feature_constant: f64, rule: MassRule) -> AtBestMass {
         let masses = self.sides.each_ref().map(Constraint::mass);
         self.at_mass(
@@ -241,16 +246,17 @@ impl MassObjective {
 /// ```
 #[derive(Clone, Copy)]
 struct MassTerms {
-    /// The normalised plan's cost plus twice `entropies`, corrected for any violation of a hard constraint.
-    /// The module's formulas call it E.
+    /// The weighted distortion and feature cost of the plan at mass 1, plus twice its weighted relative
+    /// entropies, corrected for any violation of a hard constraint. The module's formulas call it E.
     energy: f64,
     /// The normalised plan's weighted relative entropies: ε times that of the plan, plus ρ times that of each
     /// marginal with a KL penalty.
     entropies: f64,
-    /// ε plus the ρ of each side with a KL penalty: the coefficient of `u (log u − 1)` in the objective.
+    /// ε plus the ρ of each side with a KL penalty: the coefficient of `u (log u − 1)` in the
+    /// Gromov-Wasserstein objective, where u is the plan's squared mass.
     k: f64,
-    /// The part of the objective that does not depend on the plan: ε m_a² m_b², plus ρ m_s² for each side s
-    /// with a KL penalty, where m_s is that side's total weight.
+    /// The part of the Gromov-Wasserstein objective that does not depend on the plan: `ε m_a² m_b²`, plus
+    /// `ρ m_s²` for each side s with a KL penalty, where m_s is that side's total weight.
     constant: f64,
     berg: BergSums,
 }
@@ -259,14 +265,18 @@ struct MassTerms {
 /// penalty, so all are 0 if neither does.
 #[derive(Clone, Copy, Default)]
 struct BergSums {
-    /// The sum of ρ over the sides with Berg's penalty.
+    /// The sum of ρ over the sides with Berg's penalty: their coefficient of the plan's squared mass in the
+    /// Gromov-Wasserstein objective.
     rho: f64,
-    /// The sum of ρ times the side's total weight, over the sides with Berg's penalty.
+    /// The sum of ρ times the side's total weight, over the sides with Berg's penalty. It enters the constant
+    /// that is added to the linearised Gromov-Wasserstein cost.
     rho_mass: f64,
-    /// The sum of ρ times the square of the side's total weight, over the sides with Berg's penalty.
+    /// The sum of ρ times the square of the side's total weight, over the sides with Berg's penalty: the
+    /// coefficient of −log(squared mass) in the Gromov-Wasserstein objective.
     rho_squared_mass: f64,
-    /// The sum of `ρ m² (2B − 1)` over the sides with Berg's penalty, where m is the side's total weight and
-    /// B is the mean of log(weight / normalised marginal) under the weights.
+    /// The part of Berg's penalty that does not depend on the plan's mass: the sum of `ρ m² (2B − 1)` over
+    /// the sides with Berg's penalty, where m is the side's total weight and B is the mean of
+    /// `log(weight / normalised marginal)` under the weights.
     entropy: f64,
 }
 

@@ -39,8 +39,8 @@ impl Mismatch {
         }
     }
 
-    /// Returns the term of the factored loss that depends only on the distance `d` on `side`. See
-    /// [`product_weight`](Self::product_weight).
+    /// Returns the term of the expanded loss that depends only on the distance `d` on `side`, such as `d²` in
+    /// `(d − d′)²`. See [`product_weight`](Self::product_weight).
     pub fn own_term(self, side: Side, d: f64) -> f64 {
         match (self, side) {
             (Mismatch::Power(_), _) => d * d,
@@ -49,13 +49,15 @@ impl Mismatch {
         }
     }
 
-    /// Returns what the distance `d` on `side` contributes to the factored loss's product term: `log d` for
-    /// side b under the KL loss, and otherwise `d`.
+    /// Returns what the distance `d` on `side` contributes to the expanded loss's product term, such as
+    /// `−2 d d′` in `(d − d′)²`. That is `log d` for side b under the KL loss, and otherwise `d`.
     pub fn factor(self, side: Side, d: f64) -> f64 {
         if (self, side) == (Mismatch::KullbackLeibler, Side::B) { (d + LOG_FLOOR).ln() } else { d }
     }
 
-    /// Returns the derivatives in `d` of [`own_term`](Self::own_term) and of [`factor`](Self::factor).
+    /// Returns the derivatives in the distance `d` of its two parts in the expanded loss: the term in `d`
+    /// alone ([`own_term`](Self::own_term)), and its [`factor`](Self::factor) in the product with the other
+    /// side's.
     pub fn slopes(self, side: Side, d: f64) -> (f64, f64) {
         match (self, side) {
             (Mismatch::Power(_), _) => (2.0 * d, 1.0),

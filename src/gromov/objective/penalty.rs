@@ -18,7 +18,8 @@ pub(crate) enum ProductPenalty {
 }
 
 impl ProductPenalty {
-    /// Classifies `penalty`. Returns `None` if it is of an unsupported kind, or varies from point to point.
+    /// Classifies a marginal `penalty` for Gromov-Wasserstein. Returns `None` if it is of an unsupported
+    /// kind, such as TV, or varies from point to point.
     pub fn of(penalty: &Penalty) -> Option<Self> {
         let entropy = penalty.uniform()?;
         let kl = entropy.kl_rho().map(|rho| if rho.is_finite() { Self::Kl(rho) } else { Self::Balanced });

@@ -14,10 +14,12 @@ use crate::gromov::objective::distortion::Distortion;
 use crate::numeric::statistics::dot;
 use crate::plan::PlanEntry;
 
-/// The most vertices in an active set. Beyond this it is restarted, with the current plan as its only member.
+/// The most vertices (sparse plans) in the active set of pairwise Frank-Wolfe. Beyond this it is restarted,
+/// with the current plan as its only member.
 const MAX_VERTICES: usize = 256;
 
-/// A plan and its contraction (half the distortion's gradient), both as row-major N×M arrays.
+/// A Frank-Wolfe iterate: a plan and its contraction (half the Gromov-Wasserstein distortion's gradient),
+/// both as row-major N×M arrays.
 #[derive(Clone)]
 pub(super) struct DensePlan {
     pub masses: Vec<f64>,
@@ -25,7 +27,8 @@ pub(super) struct DensePlan {
 }
 
 impl DensePlan {
-    /// Sets the plan to `kept · self + added · vertex`, and updates its contraction to match. `columns` is M.
+    /// Sets the plan to `kept · self + added · vertex`, and updates its contraction (half the distortion's
+    /// gradient) to match. `columns` is the plan's number of columns.
     pub fn blend(&mut self, kept: f64, vertex: &ContractedVertex, added: f64, columns: usize) {
         self.contraction
             .iter_mut()
@@ -43,14 +46,17 @@ impl DensePlan {
 /// the sparse vertices visited since.
 pub(super) struct ActiveSet {
     columns: usize,
-    /// The plan from which the active set was started, and its weight in the convex combination.
+    /// The plan from which pairwise Frank-Wolfe started this active set, and its weight in the convex
+    /// combination that makes up the current plan.
     base: (DensePlan, f64),
-    /// The entries of each visited vertex, and its weight in the convex combination.
+    /// The entries of each vertex that Frank-Wolfe has stepped towards, and its weight in the convex
+    /// combination that makes up the current plan.
     vertices: Vec<(Vec<PlanEntry>, f64)>,
-    /// The vertex that `pick_worst` most recently selected, with its contraction. It is stale while
-    /// `worst_index` is `None`.
+    /// The away vertex of pairwise Frank-Wolfe, from which a step removes weight, as `pick_worst` last
+    /// selected it. It is stale while `worst_index` is `None`.
     worst: ContractedVertex,
-    /// The index in `vertices` of the member with the highest linearised cost, or `None` if that is `base`.
+    /// The index in `vertices` of pairwise Frank-Wolfe's away vertex, which has the highest linearised cost.
+    /// `None` if the dense plan `base` has the highest instead.
     worst_index: Option<usize>,
 }
 
@@ -70,8 +76,8 @@ impl ActiveSet {
         self.vertices.len() > MAX_VERTICES
     }
 
-    /// Selects the away member, which is the one with the highest linearised cost under `costs`. Returns its
-    /// weight, which is the longest feasible pairwise step.
+    /// Selects the away member for a pairwise Frank-Wolfe step: the plan in the active set with the highest
+    /// linearised cost under `costs`. Returns its weight, which is the longest feasible pairwise step.
     pub fn pick_worst(&mut self, distortion: &Distortion, costs: &[f64]) -> f64 {
         let base_cost = if self.base.1 > 0.0 { dot(&self.base.0.masses, costs) } else { f64::NEG_INFINITY };
         let vertex_costs =
@@ -85,7 +91,8 @@ impl ActiveSet {
         self.vertices[index].1
     }
 
-    /// Returns the inner product of the member that `pick_worst` selected with the row-major matrix `values`.
+    /// Returns the inner product of Frank-Wolfe's away member, the costliest plan in the active set, with the
+    /// row-major matrix `values`.
     pub fn worst_dot(&self, values: &[f64]) -> f64 {
         match self.worst_index {
             Some(_) => sparse_dot(&self.worst.entries, values, self.columns),
@@ -93,13 +100,14 @@ impl ActiveSet {
         }
     }
 
-    /// Returns the contraction of the member that `pick_worst` selected.
+    /// Returns half the distortion's gradient at Frank-Wolfe's away member: the costliest plan in the active
+    /// set, as `pick_worst` selected it.
     pub fn worst_contraction(&self) -> &[f64] {
         if self.worst_index.is_some() { &self.worst.contraction } else { &self.base.0.contraction }
     }
 
-    /// Subtracts `weight` times the member that `pick_worst` selected from `plan`, and lowers that member's
-    /// weight by as much.
+    /// Subtracts `weight` times Frank-Wolfe's away member, the costliest plan in the active set, from `plan`,
+    /// and lowers that member's weight by as much.
     pub fn remove_worst(&mut self, weight: f64, plan: &mut DensePlan) {
         plan.contraction
             .iter_mut()
@@ -123,14 +131,14 @@ impl ActiveSet {
         }
     }
 
-    /// Multiplies the weight of every member of the active set by `factor`.
+    /// Multiplies the weight of every plan in Frank-Wolfe's active set by `factor`.
     pub fn scale(&mut self, factor: f64) {
         self.base.1 *= factor;
         self.vertices.iter_mut().for_each(|vertex| vertex.1 *= factor);
     }
 
-    /// Adds `weight` to the vertex `entries`, inserting it if it is new. Vertices with no weight left are
-    /// dropped first.
+    /// Adds `weight` to the vertex `entries`, inserting it into Frank-Wolfe's active set if it is new.
+    /// Vertices with no weight left are dropped first.
     pub fn add(&mut self, entries: &[PlanEntry], weight: f64) {
         self.vertices.retain(|vertex| vertex.1 > 0.0);
         match self.vertices.iter_mut().find(|vertex| vertex.0 == entries) {

@@ -27,53 +27,60 @@ use crate::plan::{Callback, Progress, Status};
 
 /// The largest possible L¹ distance Σ|π − π′| between two plans of mass 1.
 pub(crate) const MAX_CHANGE: f64 = 2.0;
-/// The tolerance of an inner Sinkhorn solve, as a fraction of the plan's L¹ change in the previous outer
-/// step, so that early steps are cheap. `Method::Plain` takes this fraction of the outer tolerance instead.
+/// The tolerance of an inner Sinkhorn solve, as a fraction of the plan's L¹ change in the previous
+/// Gromov-Wasserstein outer step, so that early steps are cheap. `Method::Plain` takes this fraction of the
+/// outer tolerance instead.
 pub(crate) const INNER_TOLERANCE_FRACTION: f64 = 0.05;
-/// The loosest tolerance of an inner Sinkhorn solve. A larger inner error could send the plan to a different
-/// local minimum.
+/// The loosest tolerance of the Sinkhorn solve inside a Gromov-Wasserstein outer step. A larger inner error
+/// could send the plan to a different local minimum.
 const LOOSEST_INNER_TOLERANCE: f64 = 1e-2;
-/// The Sinkhorn tolerance of the first outer step. It is tighter than the loosest, which costs iterations but
-/// gives a more accurate start.
+/// The Sinkhorn tolerance of the first Gromov-Wasserstein outer step from a fresh start. It is tighter than
+/// `LOOSEST_INNER_TOLERANCE`, which costs iterations but gives a more accurate start.
 const FIRST_INNER_TOLERANCE: f64 = LOOSEST_INNER_TOLERANCE / 3.0;
-/// The L¹ change expected of a nearly converged plan when the solve resumes from it with exact distances or a
-/// higher precision. It sets the inner tolerance of the first steps.
+/// The L¹ change per outer step that is expected of a nearly converged plan when Gromov-Wasserstein resumes
+/// from it, for example on exact distances or in f64. It sets the inner tolerance of the first steps.
 const RESUMED_CHANGE: f64 = 1e-2;
-/// The number of steps without momentum after resuming from a nearly converged plan. Such a plan often
-/// converges within this many, and momentum would take as many to build up and wind down.
+/// The number of Gromov-Wasserstein outer steps without momentum after resuming from a nearly converged plan.
+/// Such a plan often converges within this many, and momentum would take as many to build up and wind down.
 const RESUMED_PLAIN_STEPS: usize = 4;
-/// If a step changes the plan by more than this in L¹, its potentials are a poor warm start at the final ε,
-/// so the next inner solve anneals from a larger ε.
+/// If a Gromov-Wasserstein outer step changes the plan by more than this in L¹, its potentials are a poor
+/// warm start at the final ε, so the next inner solve anneals from a larger ε.
 const LARGE_CHANGE: f64 = 0.5;
-/// An inner solve with no warm start anneals ε from the cost scale divided by this. A higher first ε needs
-/// more stages, and a lower one needs more iterations in the first stage.
+/// In Gromov-Wasserstein, an inner Sinkhorn solve with no warm start anneals ε from the typical linearised
+/// cost divided by this. A higher first ε needs more stages, and a lower one needs more iterations in the
+/// first stage.
 const COLD_ANNEALING_DIVISOR: f64 = 10.0;
-/// An inner solve that follows a large change of the plan anneals ε from the cost scale divided by this. It
-/// has a warm start, so it begins lower than a cold solve does.
+/// In Gromov-Wasserstein, an inner Sinkhorn solve that follows a large change of the plan anneals ε from the
+/// typical linearised cost divided by this. It has a warm start, so it begins lower than a cold solve does.
 const WARM_ANNEALING_DIVISOR: f64 = 100.0;
-/// Momentum is used only once a step changes the plan by less than this in L¹. The plan has then settled into
-/// a basin, and momentum will not throw it into another.
+/// Gromov-Wasserstein uses momentum only while an outer step without it would change the plan by less than
+/// this in L¹. The plan has then settled into a basin, and momentum will not throw it into another.
 const SETTLED_CHANGE: f64 = 0.1;
-/// Momentum stops once a step without it would change the plan by less than this fraction of the tolerance.
-/// The fraction is under 1 so that the next step, which has no momentum, is likely to converge.
+/// Gromov-Wasserstein stops using momentum once a full outer step without it would change the plan in L¹ by
+/// less than this fraction of the tolerance. The fraction is under 1 so that the next step, which has no
+/// momentum, is likely to converge.
 const MOMENTUM_END: f64 = 0.7;
 
-/// A step is tested for oscillation only if its change of the plan exceeds this fraction of the previous
-/// step's. A change that shrinks faster is converging, and the test costs an extra comparison of plans.
+/// A Gromov-Wasserstein outer step is tested for oscillation only if its L¹ change of the plan exceeds this
+/// fraction of the previous step's. A change that shrinks faster is converging, and the test costs an extra
+/// comparison of plans.
 const SLOW_CONVERGENCE_RATIO: f64 = 0.8;
-/// An increase of the objective by less than this fraction of the cost scale may be rounding error, and does
-/// not reject a step.
+/// A rise of the Gromov-Wasserstein objective by less than this fraction of the typical cost may be rounding
+/// error, and does not reject an outer step.
 const MIN_RISE: f64 = 1e-5;
-/// A run ends with `InnerFailure` after this many consecutive Sinkhorn solves miss their tolerance.
+/// A Gromov-Wasserstein run ends with `InnerFailure` after this many consecutive inner Sinkhorn solves fail
+/// to converge or even to reach half of the outer tolerance.
 pub(crate) const MAX_INNER_FAILURES: usize = 5;
-/// A run has stalled after this many consecutive steps that neither reach a new lowest residual nor change
-/// the plan by more than rounding could.
+/// A Gromov-Wasserstein run has stalled after this many consecutive outer steps that neither reach a new
+/// lowest residual nor change the plan by more than rounding could.
 const STALL_STEPS: usize = 50;
-/// A change of the plan by less than this multiple of the rounding allowance ([`StepSolver::rounding`]) may
-/// be only rounding error.
+/// An outer step's L¹ change of the plan may be only noise if it is under this multiple of the plan's
+/// estimated rounding error ([`StepSolver::rounding`]). The tests for stalls and oscillation do not count it
+/// as movement.
 const NEAR_ROUNDING: f64 = 4.0;
-/// The lowest residual that a step can be expected to reach, as a multiple of the rounding allowance. One
-/// allowance is added to every residual, and rounding alone changes the plan by up to another.
+/// The lowest residual that a Gromov-Wasserstein outer step can be expected to reach, as a multiple of the
+/// plan's estimated rounding error. That estimate is added to every residual, and rounding alone changes the
+/// plan by up to as much again.
 pub(crate) const RESIDUAL_FLOOR: f64 = 2.0;
 
 /// The state that all the starts of one Gromov-Wasserstein solve share: the outer and inner iteration counts,
@@ -91,31 +98,38 @@ pub(crate) struct Alternation<'a, C: Contraction> {
     solver: &'a StepSolver<'a, C>,
     /// The most recent outer step that was accepted, which holds the current plan.
     pub last: OuterStep<C>,
-    /// The plan of the accepted step before `last`, kept to detect oscillation.
+    /// The plan of the last accepted outer step but one, kept to detect oscillation. `None` until a second
+    /// step is accepted.
     previous: Option<(NormalisedPlan<C::Cross>, C::Plan)>,
-    /// The L¹ change Σ|π − π′| that the last accepted step made to the normalised plan.
+    /// The L¹ change Σ|π − π′| that the last accepted outer step made to the plan, scaled to mass 1. Until a
+    /// second step is accepted, it is an assumed value.
     change: f64,
     pub residual: f64,
 
     step_size: StepSize,
     momentum: Momentum<C::Cross>,
-    /// Momentum is disabled until the outer iteration count reaches this value.
+    /// The Gromov-Wasserstein outer iteration at which momentum may start: 0 for a fresh run, and later after
+    /// resuming from a nearly converged plan.
     no_momentum_until: usize,
-    /// The number of consecutive inner solves, up to the latest, that missed their tolerance.
+    /// The number of consecutive inner Sinkhorn solves, up to the latest, that failed. The Gromov-Wasserstein
+    /// run ends when it reaches `MAX_INNER_FAILURES`.
     inner_failures: usize,
     /// The lowest residual since the plan last changed by more than rounding error, kept to detect a stall.
     lowest_residual: f64,
-    /// The number of accepted steps since `lowest_residual` was last set.
+    /// The number of accepted outer steps since the residual reached a new low or the plan changed by more
+    /// than rounding error. The run has stalled when it reaches `STALL_STEPS`.
     steps_since_lowest: usize,
 }
 
 /// The state of Nesterov's momentum, which extrapolates the sequence of linearised costs.
 struct Momentum<Cross> {
-    /// The previous step's cost before extrapolation. `None` at the start and after a rejected step.
+    /// The previous outer step's linearised cost before momentum extrapolated it. `None` at the start and
+    /// after a rejected step.
     last_target: Option<LinearisedCost<Cross>>,
-    /// The number of accepted steps since momentum restarted: the k of the factor k / (k + 3).
+    /// The number of accepted steps since momentum restarted: the k of Nesterov's factor k / (k + 3).
     steps: usize,
-    /// The estimated length of the last step, as a multiple of its length without momentum.
+    /// The estimated factor by which momentum enlarged the last outer step's change of the plan. It is 1
+    /// after a step without momentum.
     speedup: f64,
 }
 
@@ -124,8 +138,9 @@ impl<Cross> Momentum<Cross> {
         (self.steps, self.last_target) = (0, None);
     }
 
-    /// Records an accepted step. `target` is its cost before extrapolation, and `factor` its momentum, if it
-    /// had any. `overshot` means that it oscillated or raised the objective, which resets the momentum to 0.
+    /// Updates the momentum after an accepted outer step. `target` is that step's linearised cost before
+    /// extrapolation, and `factor` its momentum coefficient, if it had any. `overshot` means that it
+    /// oscillated or raised the objective, which resets the momentum to 0.
     fn record(&mut self, target: LinearisedCost<Cross>, factor: Option<f64>, overshot: bool) {
         self.speedup = factor.map_or(1.0, |factor| 1.0 + factor * self.speedup);
         self.steps = if overshot { 0 } else { factor.map_or(1, |_| self.steps + 1) };
@@ -154,7 +169,7 @@ impl Counters<'_> {
 }
 
 impl<'a, C: Contraction> Alternation<'a, C> {
-    /// Starts a run from the plan `initial`, and takes its first outer step.
+    /// Starts a Gromov-Wasserstein run from the plan `initial`, and takes its first outer step.
     pub fn new(
         solver: &'a StepSolver<'a, C>,
         initial: &InitialPlan,
@@ -163,7 +178,8 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         Self::with_first_step(solver, initial, None, MAX_CHANGE, counters)
     }
 
-    /// Starts a run from a plan that has converged on a nearly identical problem, and takes its first step.
+    /// Starts a Gromov-Wasserstein run from a plan that has converged on a nearly identical problem, and
+    /// takes its first step.
     ///
     /// The first inner solves are tight, because loose ones would not improve such a plan. If `potential`
     /// gives that plan's potential on b, the first solve is warm-started from it and skips ε-annealing.
@@ -178,8 +194,8 @@ impl<'a, C: Contraction> Alternation<'a, C> {
     }
 
     /// Takes the first outer step from `initial`, and returns the new run. `change` is the L¹ change of the
-    /// plan expected of that step, which sets its inner tolerance. `potential` is an optional warm start for
-    /// b.
+    /// plan expected of that step, which sets its inner tolerance. `potential`, if given, is a potential on b
+    /// that warm-starts its Sinkhorn solve.
     fn with_first_step(
         solver: &'a StepSolver<'a, C>,
         initial: &InitialPlan,
@@ -244,7 +260,9 @@ impl<'a, C: Contraction> Alternation<'a, C> {
     }
 
     /// Attempts one outer step: forms the damped and extrapolated cost, and solves transport on it. If the
-    /// objective rises, the plan is discarded, and momentum restarts or else the step size is halved.
+    /// objective rises by more than the inner solves' error explains, the plan is discarded, and momentum
+    /// restarts or else the step size is halved. A rise is accepted if there is no momentum and the step size
+    /// is at its minimum.
     ///
     /// `is_final` marks the last step allowed, which has no momentum so that its residual is a true one. The
     /// published Algorithm 2 takes two such steps per loop, one for each of its two plans.
@@ -299,7 +317,8 @@ impl<'a, C: Contraction> Alternation<'a, C> {
     }
 
     /// Returns the settings of the next Sinkhorn solve on `cost`. It is warm-started from the last
-    /// potentials, and its tolerance is proportional to the last change of the plan.
+    /// potentials, and its tolerance is proportional to the last change of the plan, within limits.
+    /// `tolerance` is the outer one, and `rounding` is the plan's estimated rounding error.
     fn inner_settings(
         &self,
         cost: LinearisedCost<C::Cross>,
@@ -333,7 +352,8 @@ impl<'a, C: Contraction> Alternation<'a, C> {
     }
 
     /// Sets the residual to `max(change / step size, floor) + rounding`, where the quotient is the change
-    /// that a full step would make, and updates the stall detection.
+    /// that a full step would make, and updates the stall detection. `change` is the plan's L¹ change,
+    /// `floor` is at least the inner solve's residual, and `rounding` is the plan's estimated rounding error.
     fn record_residual(&mut self, change: f64, floor: f64, rounding: f64) {
         self.residual = (change / self.step_size.value).max(floor) + rounding;
         if self.residual < self.lowest_residual || change > NEAR_ROUNDING * rounding {
@@ -344,7 +364,8 @@ impl<'a, C: Contraction> Alternation<'a, C> {
     }
 
     /// Returns whether `step` oscillates, meaning that its plan is within `change / 2` of the plan from two
-    /// steps earlier. `change` is the L¹ change that `step` made.
+    /// steps earlier. `change` is the L¹ change that `step` made. Returns `false` without comparing if the
+    /// changes are shrinking quickly or are near the rounding error `rounding`.
     fn oscillates(&self, step: &OuterStep<C>, change: f64, rounding: f64) -> Result<bool> {
         Ok(match &self.previous {
             Some((normalised, plan))

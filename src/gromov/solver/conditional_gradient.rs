@@ -30,29 +30,32 @@ use crate::strategy::exact::prefers_dense;
 /// The residual is the Frank-Wolfe gap divided by the objective, or by this fraction of the product plan's
 /// objective if that is larger, so that a descent to an objective near 0 can converge.
 const MIN_OBJECTIVE_FRACTION: f64 = 0.01;
-/// A decrease of the objective by less than this fraction of the product plan's objective may be rounding
-/// error, and counts as no progress.
+/// A Frank-Wolfe step's decrease of the objective by less than this fraction of the product plan's objective
+/// may be rounding error, and counts as no progress.
 const MIN_DECREASE: f64 = 1e-13;
-/// An initial plan counts as feasible if its marginals meet the constraints to within this relative error.
+/// Frank-Wolfe treats an initial plan as feasible, instead of first jumping to a vertex, if its marginals
+/// meet the constraints to within this relative error.
 const FEASIBILITY_TOLERANCE: f64 = 1e-9;
-/// The size of the perturbation that breaks ties between optimal vertices, as a fraction of the product
-/// plan's objective. It is small enough not to change any choice that is not a tie. The vertex that it finds
-/// must also lower the objective by this fraction.
+/// When Frank-Wolfe tries to escape a saddle point, the size of the perturbation of the costs that breaks
+/// ties between optimal vertices, as a fraction of the product plan's objective. It is small enough not to
+/// change any choice that is not a tie. The vertex that it finds must also lower the objective by this
+/// fraction.
 const TIE_BREAK: f64 = 1e-9;
-/// After this many consecutive steps that stop short of their vertex, the descent is taken to be zigzagging,
-/// and pairwise steps are enabled.
+/// After this many consecutive Frank-Wolfe steps that stop short of their vertex, the descent is taken to be
+/// zigzagging, and pairwise steps are enabled.
 const ZIGZAG_STEPS: usize = 16;
-/// The tolerance of the entropic solve whose plan is one of the automatic starts at ε = 0.
+/// The tolerance of the entropic Gromov-Wasserstein solve whose plan is one of the automatic starts at ε = 0.
 const ENTROPIC_TOLERANCE: f64 = 1e-2;
 
 /// The result of conditional gradient: the sparse plan on which it ended, its objective, and its status.
 #[derive(Clone)]
 pub(crate) struct StationaryPlan {
     pub plan: SparsePlan,
-    /// The dual potentials of the last exact transport solve, whose cost is the linearised cost per unit of
-    /// mass.
+    /// The dual potentials of the last Frank-Wolfe step's exact transport solve, whose cost is the linearised
+    /// Gromov-Wasserstein cost per unit of mass.
     pub potentials: [Vec<f64>; 2],
-    /// The derivatives of the last exact transport solve's value in each side's weights.
+    /// The derivatives, in each side's weights, of the value of the last Frank-Wolfe step's exact transport
+    /// solve. They give the Gromov-Wasserstein gradient in the weights.
     pub multipliers: [Vec<f64>; 2],
     pub distortion: f64,
     pub feature_cost: f64,
@@ -84,10 +87,11 @@ impl Parabola {
 struct FrankWolfe<'a> {
     search: StartSearch<'a>,
     distortion: Distortion,
-    /// The N×M feature costs of a fused problem.
+    /// The N×M costs between the points' features in a fused Gromov-Wasserstein problem. `None` if it has no
+    /// features.
     features: Option<Matrix>,
-    /// The linear transport subproblem's weights and constraints. Its costs are empty, and each step supplies
-    /// its own.
+    /// The weights and constraints of the linear transport problem that each Frank-Wolfe step solves. Its
+    /// costs are empty, and each step supplies its own.
     linear: Problem,
     /// The total mass of every feasible plan.
     mass: f64,
@@ -95,8 +99,8 @@ struct FrankWolfe<'a> {
     scale: f64,
 }
 
-/// Solves a problem at ε = 0 by running conditional gradient from each start that `search` calls for, and
-/// returns the result with the lowest objective.
+/// Solves a Gromov-Wasserstein problem at ε = 0 by running conditional gradient from each start that `search`
+/// calls for, and returns the result with the lowest objective.
 pub(crate) fn solve(search: StartSearch, counters: &mut Counters) -> Result<StationaryPlan> {
     let StartSearch { device, problem, limit, .. } = search;
     let (descent, [a, b]) = (FrankWolfe::new(search)?, problem.weights());
@@ -245,8 +249,9 @@ impl<'a> FrankWolfe<'a> {
         is_lower
     }
 
-    /// Runs one Frank-Wolfe descent from the N×M plan `start`, until it converges or the outer iteration
-    /// count reaches `limit`. If `start` is infeasible, the first step goes all the way to its vertex.
+    /// Runs one Frank-Wolfe descent from the N×M plan `start`, until it converges, stalls or is cancelled, or
+    /// the outer iteration count reaches `limit`. If `start` is infeasible, the first step goes all the way
+    /// to its vertex.
     fn run(&self, start: Matrix, limit: usize, counters: &mut Counters) -> Result<StationaryPlan> {
         let (StartSearch { device, problem, tolerance, .. }, lens) =
             (self.search, self.search.problem.lens());

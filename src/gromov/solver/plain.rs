@@ -18,8 +18,9 @@ use crate::gromov::objective::initial_plan::InitialPlan;
 use crate::gromov::objective::mass::MassRule;
 use crate::plan::Status;
 
-/// Runs the unaccelerated alternating scheme from `initial`, until the residual meets `tolerance` or the
-/// outer iteration count reaches `limit`. Returns the last step, the status and the residual.
+/// Runs the unaccelerated alternating Gromov-Wasserstein scheme from `initial`, until the residual meets
+/// `tolerance`, the outer iteration count reaches `limit`, or the run stalls, fails or is cancelled. Returns
+/// the last step, the status and the residual.
 pub(crate) fn iterate<C: Contraction>(
     solver: &StepSolver<C>,
     initial: &InitialPlan,

@@ -30,34 +30,39 @@ use crate::strategy::solvers::{
     merged_cell_sizes, surrogate_effort,
 };
 
-/// A subsample keeps one point in this many. If it is still too large, it is subsampled in turn.
+/// When a large Gromov-Wasserstein problem is first solved on a subsample to find a start, the subsample
+/// keeps one point in this many. If it is still too large, it is subsampled in turn.
 const SAMPLING_RATIO: usize = 4;
-/// The tolerance for solving a subsample, and for the trial run from each start unless the problem is small.
-/// Both only select a basin, so it is loose.
+/// The floor on the tolerance when Gromov-Wasserstein solves a subsample, or gives each initial plan a trial
+/// run on a problem that is not small. Both only select a basin, so it is loose.
 const TRIAL_TOLERANCE: f64 = 1e-2;
 
-/// The problem between merged cells is solved to this fraction of the tolerance. Slowly converging errors
-/// that it left, such as a small rotation, would take many expensive steps to remove on the full points.
+/// The coarse Gromov-Wasserstein problem, whose points are cells of merged neighbours, is solved to this
+/// fraction of the tolerance. Slowly converging errors that it left, such as a small rotation, would take
+/// many expensive steps to remove on the full points.
 const MERGED_TOLERANCE_FRACTION: f64 = 0.5;
-/// The floor on the user's tolerance when it is passed to the problem between merged cells. That problem's
-/// optimum differs from the full one's by more than this, so a tighter solve would be wasted.
+/// The floor on the user's tolerance when it is passed to the coarse Gromov-Wasserstein problem, whose points
+/// are cells of merged neighbours. That problem's optimum differs from the full one's by more than this, so a
+/// tighter solve would be wasted.
 const FINEST_MERGED_TOLERANCE: f64 = 1e-3;
 
-/// The remaining outer iterations are split into this many equal budgets: one for each of the four trial
-/// starts, and one to finish the best.
+/// Under `Start::Auto`, the remaining Gromov-Wasserstein outer iterations are split into this many equal
+/// budgets: one for each of the four trial starts, and one to finish the best.
 const TRIAL_BUDGETS: usize = 5;
 
-/// After f32 stalls, the f64 solve resumes from its plan only if the residual is below this. Otherwise
-/// rounding may have chosen the basin, so the search starts again.
+/// After a Gromov-Wasserstein solve stalls or fails in f32, the f64 solve resumes from its plan only if the
+/// residual is below this. Otherwise rounding may have chosen the basin, so the search starts again.
 const MAX_RESUMED_RESIDUAL: f64 = 0.1;
-/// If the exact distances can be stored, the steps on them are skipped only when the surrogate's relative
-/// distance error is at most this (and its value meets `MAX_VALUE_ERROR`).
+/// A large Gromov-Wasserstein solve on low-rank distances needs no refinement on the exact ones if the
+/// approximation's relative error is at most this, and its value also meets `MAX_VALUE_ERROR`.
 const MAX_FINAL_DISTANCE_ERROR: f64 = 0.05;
-/// If the exact distances can be stored, the steps on them are skipped only when the relative sampling error
-/// of the surrogate's value is at most this multiple of the tolerance, as a certificate would require.
+/// A large Gromov-Wasserstein solve on low-rank distances needs no refinement on the exact ones if its
+/// value's relative sampling error is at most this multiple of the tolerance, as a certificate would require,
+/// and the approximation also meets `MAX_FINAL_DISTANCE_ERROR`.
 const MAX_VALUE_ERROR: f64 = 10.0;
-/// A solve that ends on a surrogate is `Approximate` instead of `Converged` if its relative distance error
-/// exceeds this. Shortest paths on a surface stay within it, and the plan then recovers an isometry.
+/// A Gromov-Wasserstein solve that ends on low-rank approximations of the distances is `Approximate` instead
+/// of `Converged` if their relative error exceeds this. Shortest paths on a surface stay within it, and the
+/// plan then recovers an isometry.
 const MAX_CONVERGED_DISTANCE_ERROR: f64 = 0.1;
 
 /// The inputs of one search for a stationary Gromov-Wasserstein plan. Nested solves on coarser or approximate
@@ -73,7 +78,8 @@ pub(crate) struct StartSearch<'a> {
     pub tolerance: f64,
     /// The value of the shared outer iteration count, [`Counters::iterations`], at which this search stops.
     pub limit: usize,
-    /// A nearly converged plan to warm-start from. It takes precedence over `start`.
+    /// A nearly converged Gromov-Wasserstein plan to warm-start from, such as one found in f32 or on
+    /// approximate distances. `None` leaves the initial plan to `start`.
     pub resumed: Option<Plan<'a>>,
     pub method: Method,
 }
@@ -84,15 +90,16 @@ pub(crate) struct SearchResult {
     pub status: Status,
     pub residual: f64,
     pub precision: Precision,
-    /// The sampled correction from the surrogate's distortion to the true one. It is zero unless the search
-    /// ended on a surrogate.
+    /// The sampled correction from the distortion under low-rank approximations of the distances to the true
+    /// one. It is zero unless the search ended on such approximations.
     pub correction: SurrogateCorrection,
 }
 
 impl StartSearch<'_> {
-    /// Runs the whole entropic search. A large problem is first solved on its low-rank surrogate, and then
-    /// refined on the exact distances. The refinement is skipped if the spaces are too large to store, or if
-    /// they are large and the surrogate is accurate enough.
+    /// Runs a whole entropic Gromov-Wasserstein solve. A large problem is first solved on low-rank
+    /// approximations of its distances, if it allows them, and then refined on the exact ones. The refinement
+    /// is skipped if the spaces are too large to store, if they are large and the approximation is accurate
+    /// enough, or if the solve is cancelled or out of iterations.
     pub fn run(self, counters: &mut Counters) -> Result<SearchResult> {
         let Self { problem, tolerance, .. } = self;
         let storable = check_stored(problem.lens()[0].max(problem.lens()[1]));
@@ -149,8 +156,8 @@ impl StartSearch<'_> {
         StartSearch { resumed: resumed.or(self.resumed), ..self }.run_with_f64_fallback(counters)
     }
 
-    /// Solves `self.problem` itself, without building a surrogate. If f32 stalls or its inner solves fail,
-    /// the solve continues in f64, provided that the device allows it and iterations remain.
+    /// Solves `self.problem` itself, without approximating its distances. If f32 stalls or its inner solves
+    /// fail, the solve continues in f64, provided that the device allows it and iterations remain.
     fn run_with_f64_fallback(self, counters: &mut Counters) -> Result<SearchResult> {
         let found = self.run_on_device(counters)?;
         let is_stuck = matches!(found.status, Status::Stalled | Status::InnerFailure);
@@ -163,8 +170,8 @@ impl StartSearch<'_> {
         StartSearch { device: &self.device.in_f64(), resumed, ..self }.run_on_device(counters)
     }
 
-    /// Solves `self.problem` at the device's precision, with the low-rank contraction if it applies and
-    /// otherwise the dense one.
+    /// Solves `self.problem` at the device's precision, on low-rank factors of its distances if it can, and
+    /// otherwise on their full matrices.
     fn run_on_device(self, counters: &mut Counters) -> Result<SearchResult> {
         let Self { device, problem, epsilon, method, .. } = self;
         let (meter, objective) = (device.meter(), || MassObjective::new(problem, epsilon));
@@ -246,7 +253,8 @@ impl StartSearch<'_> {
     }
 
     /// Solves a coarser version of a large problem, and starts a run on the full problem from its plan. The
-    /// coarser problem is between merged cells if [`merged`] applies, and otherwise between subsamples.
+    /// coarser problem is between cells of merged neighbouring points if [`merged`] applies, and otherwise
+    /// between subsamples.
     fn start_from_coarser<'a, C: Contraction>(
         self,
         solver: &'a StepSolver<C>,
@@ -276,8 +284,8 @@ impl StartSearch<'_> {
         )
     }
 
-    /// Solves the problem between merged cells, stopping by the outer iteration count `limit`, and starts a
-    /// run on the full problem from its plan.
+    /// Solves the coarse problem between cells of merged neighbouring points, stopping by the outer iteration
+    /// count `limit`, and starts a run on the full problem from its plan.
     fn start_from_cells<'a, C: Contraction>(
         self,
         solver: &'a StepSolver<C>,
@@ -305,8 +313,9 @@ impl StartSearch<'_> {
         Alternation::resume(solver, &initial, potential, counters)
     }
 
-    /// Returns a run begun from `start`. For `Start::Auto`, it gives each of four initial plans a trial run,
-    /// and returns the run with the lowest objective.
+    /// Returns a Gromov-Wasserstein run begun from `start`. For `Start::Auto`, it gives each of four initial
+    /// plans a trial run, and returns the run with the lowest objective. If too few iterations remain for
+    /// trials, it starts from the product plan.
     fn best_start<'a, C: Contraction>(
         self,
         solver: &'a StepSolver<C>,
@@ -365,8 +374,9 @@ impl StartSearch<'_> {
     }
 }
 
-/// Returns each side's partition into cells, and the problem between those cells. Returns `None` unless the
-/// problem is large, low-rank and without features, which could vary within a cell.
+/// Returns each side's partition into cells of neighbouring points, and the coarse problem between those
+/// cells. Returns `None` unless the problem is large, low-rank and without features, which could vary within
+/// a cell.
 fn merged(problem: &GromovProblem) -> Option<([SpacePartition; 2], GromovProblem)> {
     let sizes =
         merged_cell_sizes(problem.lens()).filter(|_| problem.is_low_rank() && problem.features.is_none())?;

@@ -19,24 +19,26 @@ use crate::plan::{Callback, GibbsPlan, HostCosts, Iterate, Plan, Status};
 use crate::solve::{Method, Run, RunResult, RunSettings, Schedule, partial_run};
 use crate::strategy::should_truncate;
 
-/// The iteration limit of one inner Sinkhorn solve, which bounds the time of an outer step.
+/// The iteration limit of one inner Sinkhorn solve, which bounds the time of a Gromov-Wasserstein outer step.
 const MAX_INNER_ITERATIONS: usize = 2_000;
-/// The iteration limit of one inner Sinkhorn solve under `Method::Plain`. It is higher than the usual limit
-/// because unaccelerated iterations converge more slowly.
+/// The iteration limit of Gromov-Wasserstein's inner Sinkhorn solves under `Method::Plain`. It is higher than
+/// the usual limit because unaccelerated iterations converge more slowly.
 const MAX_PLAIN_ITERATIONS: usize = 20_000;
 
 /// Under Berg's penalty, a warm-start potential is clamped to at least this fraction of the lowest valid
 /// potential, −ρ, because the penalty's conjugate φ* is infinite there.
 const BERG_DOMAIN_FRACTION: f64 = 0.999;
 /// The approximate number of times that the exponent (f + g − C) / ε of a plan's entry is rounded: in the
-/// contraction, in the two softmins, and when the plan is formed. The rounding allowance is this many
-/// roundoffs of the exponent's magnitude. It is an estimate, and is not audited in f64.
+/// contraction, in the two softmins, and when the plan is formed. The allowance for rounding in the
+/// Gromov-Wasserstein residual is this many roundoffs of the exponent's magnitude. It is an estimate, and is
+/// not checked in f64.
 const ROUNDINGS_PER_EXPONENT: f64 = 4.0;
-/// The rounding allowance takes the magnitude of a plan entry's exponent to be this constant plus
-/// `cost_scale / ε`, so that the allowance does not vanish at a large ε.
+/// The allowance for rounding in the Gromov-Wasserstein residual takes the magnitude of a plan entry's
+/// exponent, (f + g − C) / ε, to be this constant plus the typical cost over ε, so that the allowance does
+/// not vanish at a large ε.
 const BASE_EXPONENT_SIZE: f64 = 4.0;
-/// A plan has collapsed if its mass is below this fraction of the mass that it would have if all costs were
-/// 0.
+/// A Gromov-Wasserstein solve reports `Collapsed` if its plan's mass is below this fraction of the mass that
+/// it would have if all costs were 0.
 const COLLAPSED_FRACTION: f64 = 1e-6;
 
 /// Performs the outer steps of one entropic Gromov-Wasserstein problem, using the contraction `C` to
@@ -51,12 +53,15 @@ pub(crate) struct StepSolver<'a, C> {
     pub method: Method,
 }
 
-/// The inputs of one outer step: the cost to solve transport on, and how to start and stop that solve.
+/// The inputs of one Gromov-Wasserstein outer step: the cost to solve transport on, and how to start and stop
+/// that solve.
 pub(crate) struct StepSettings<'a, C: Contraction> {
     pub cost: LinearisedCost<C::Cross>,
-    /// The previous plan's mass, which scales the inner penalties, and the constant to add to `cost`.
+    /// What a Gromov-Wasserstein outer step needs from the previous plan: its total mass, which scales an
+    /// inner Berg penalty, and the constant to add to every entry of the linearised cost.
     pub at_best_mass: AtBestMass,
-    /// An estimate of the new plan's normalised marginals, used to centre and scale the cost on the device.
+    /// An estimate of the marginals of the plan to be solved for, scaled to mass 1. It is used to centre and
+    /// scale the linearised cost on the device.
     pub marginals: &'a [Vec<f64>; 2],
     pub warm_start: WarmStart<'a, C>,
     /// The ε from which the inner solve anneals down to the problem's. 0 means no annealing.
@@ -68,18 +73,21 @@ pub(crate) struct StepSettings<'a, C: Contraction> {
 /// The source of the initial potential of an inner Sinkhorn solve.
 pub(crate) enum WarmStart<'a, C: Contraction> {
     None,
-    /// The previous outer step, whose potential on b is adjusted for the change in the cost's offsets.
+    /// Warm-starts Sinkhorn from the previous outer step's potential on b, adjusted for the change in the
+    /// linearised cost's per-column terms.
     Last(&'a OuterStep<C>),
-    /// A potential on b that solves nearly the same cost, up to an additive constant.
+    /// Warm-starts Sinkhorn from a given potential on b, such as a coarser problem's. It solves nearly the
+    /// same cost, up to an additive constant.
     Potential(Vec<f64>),
 }
 
-/// The solution of one outer step's inner transport problem.
+/// The solution of one Gromov-Wasserstein outer step's inner transport problem.
 pub(crate) struct InnerSolution<C: Contraction> {
     sides: [Constraint; 2],
     /// The final iterate, status and residual of the Sinkhorn solve.
     pub end: RunResult,
-    /// The log of the inner plan's total mass, before it was normalised.
+    /// The log of the total mass of the plan that the inner Sinkhorn solve found, before it was scaled to
+    /// mass 1.
     log_mass: f64,
     /// For a partial plan, the Lagrange multiplier of the total-mass constraint, as a reward per unit of
     /// mass. Otherwise 0.
@@ -91,23 +99,29 @@ pub(crate) struct InnerSolution<C: Contraction> {
 /// The result of one outer step: the inner transport solution, and the objective and linearised cost at its
 /// plan.
 pub(crate) struct OuterStep<C: Contraction> {
-    /// The linearised cost on which this step solved transport, without `constant`.
+    /// The linearised Gromov-Wasserstein cost on which this outer step solved transport, without the constant
+    /// that was added to all its entries.
     pub cost: LinearisedCost<C::Cross>,
-    /// The constant that was added to every entry of `cost` for the inner solve.
+    /// The constant that was added to every entry of the linearised Gromov-Wasserstein cost for the inner
+    /// solve. It gathers the terms that do not depend on the pair.
     constant: f64,
-    /// The inner problem's whole cost on the device: the cross term plus `offsets`.
+    /// The inner transport problem's whole cost on the device: the term that depends on both points, plus the
+    /// row and column `offsets`.
     operators: Uploaded,
-    /// The row and column offsets of `cost`, each with half of `constant` added.
+    /// The terms of the inner transport cost that depend only on the row or only on the column. Each includes
+    /// half of the constant that is added to all entries.
     offsets: [Vec<f64>; 2],
     pub inner: InnerSolution<C>,
-    /// The linearisation at this step's new plan, from which the next step's cost is formed.
+    /// The Gromov-Wasserstein cost linearised at this outer step's new plan, from which the next step's cost
+    /// is formed.
     pub linearised: Linearisation<C>,
     pub at_best_mass: AtBestMass,
 }
 
 impl<C: Contraction> StepSolver<'_, C> {
-    /// Splits the objective's first term at `plan` into the `(cost, feature_constant)` of a [`PlanSummary`].
-    /// `feature_constant` is half of the weighted feature cost, and `cost` is the rest.
+    /// Splits the objective's first term at `plan`, `θ · distortion + (1 − θ) · feature cost`, into the
+    /// `(cost, feature_constant)` of a [`PlanSummary`]. `feature_constant` is half of the weighted feature
+    /// cost, and `cost` is the rest.
     pub fn costs(&self, plan: &Linearisation<C>) -> (f64, f64) {
         let half = (1.0 - self.problem.trade_off) / 2.0 * plan.feature_cost;
         (self.problem.trade_off * plan.distortion + half, half)
@@ -218,7 +232,8 @@ impl<C: Contraction> StepSolver<'_, C> {
     }
 
     /// Linearises the objective at the plan of `inner`, and returns that with the plan's chosen mass and its
-    /// objective. `cross` is the uploaded cross term on which `inner` was solved.
+    /// objective. `cross` is the uploaded cost on which `inner` was solved, without its row and column
+    /// offsets.
     fn linearise(
         &self,
         inner: &InnerSolution<C>,
@@ -285,7 +300,8 @@ impl<C: Contraction> StepSolver<'_, C> {
 }
 
 impl<C: Contraction> OuterStep<C> {
-    /// Returns the step's plan in the form that [`Contraction::change`] compares.
+    /// Returns the outer step's plan, scaled to mass 1, in the form from which [`Contraction::change`]
+    /// measures its L¹ distance to another.
     pub fn plan(&self) -> (&NormalisedPlan<C::Cross>, &C::Plan) {
         (&self.inner.normalised, &self.linearised.plan)
     }
@@ -302,13 +318,13 @@ impl<C: Contraction> OuterStep<C> {
 #[derive(Clone)]
 pub(crate) struct StepPlan {
     pub operators: Uploaded,
-    /// The cost of `operators` on the host, as squared distances between two clouds plus row and column
-    /// offsets. `None` unless the contraction is low-rank.
+    /// A host copy of the linearised cost that defines the plan, as squared distances between two clouds plus
+    /// row and column offsets. `None` unless the solve ran on low-rank distances.
     pub clouds: Option<(Geometry, [Vec<f64>; 2])>,
     pub sides: [Constraint; 2],
     pub iterate: Iterate,
     pub marginals: [Vec<f64>; 2],
-    /// The distortion of the plan scaled to mass 1.
+    /// The Gromov-Wasserstein distortion of the plan scaled to mass 1.
     pub distortion: f64,
     /// The feature cost `⟨F, π⟩` of the plan scaled to mass 1.
     pub feature_cost: f64,

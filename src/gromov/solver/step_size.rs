@@ -2,25 +2,29 @@
 //! the undamped step. It halves when the objective rises or the plan oscillates, and doubles after calm
 //! steps.
 
-/// The smallest step size. At this size a step is accepted even if it raises the objective, so that the run
-/// can continue.
+/// The smallest step size of the Gromov-Wasserstein outer iterations. At this size a step without momentum is
+/// accepted even if it raises the objective, so that the run can continue.
 const MIN_STEP_SIZE: f64 = 1e-3;
-/// The step size is halved after this many consecutive oscillating steps. A single one may be caused by the
-/// inner solves' error.
+/// The Gromov-Wasserstein step size is halved after this many consecutive outer steps that oscillate, taking
+/// the plan back towards that of two steps earlier. A single one may be caused by the inner solves' error.
 const MAX_OSCILLATIONS: usize = 2;
-/// The initial number of consecutive steps without oscillation after which the step size doubles. Each
-/// halving lengthens that wait by this many steps.
+/// The initial number of consecutive outer steps without oscillation after which a reduced Gromov-Wasserstein
+/// step size doubles. Each halving lengthens that wait by this many steps.
 const RECOVERY_STEPS: usize = 5;
 
-/// The adaptive step size of the outer iterations, with the history that decides when it changes.
+/// The adaptive step size of the Gromov-Wasserstein outer iterations, with the history that decides when it
+/// changes.
 pub(crate) struct StepSize {
     /// The step size in (0, 1]: the weight of the newly linearised cost in its blend with the previous cost.
     pub value: f64,
-    /// The number of consecutive oscillating steps, up to the latest.
+    /// The number of consecutive outer steps, up to the latest, in which the plan oscillated. The step size
+    /// halves when it reaches `MAX_OSCILLATIONS`.
     oscillations: usize,
-    /// The number of consecutive steps without oscillation since the step size last changed.
+    /// The number of consecutive outer steps without oscillation since the step size last changed. Enough of
+    /// them double it.
     calm_steps: usize,
-    /// The value of `calm_steps` at which the step size doubles.
+    /// The number of consecutive outer steps without oscillation after which the step size doubles. It grows
+    /// with each halving.
     wait: usize,
 }
 

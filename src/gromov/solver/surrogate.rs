@@ -15,16 +15,19 @@ use crate::model::{Cost, Side};
 use crate::plan::GibbsPlan;
 use crate::strategy::solvers::MAX_CHEAP_FACTORS;
 
-/// The number of pairs (i, j) drawn from the plan to estimate its true distortion. Each is compared with
-/// every one of `SECOND_PAIRS` other pairs. They are the fewer because on a graph each costs a search.
+/// The number of pairs (i, j) drawn from a Gromov-Wasserstein plan that was solved on approximate distances,
+/// to estimate its true distortion. Each is compared with every one of `SECOND_PAIRS` other pairs. They are
+/// the fewer because on a graph each costs a search.
 const FIRST_PAIRS: usize = 512;
-/// The number of pairs (k, l) drawn from the plan, independently of the `FIRST_PAIRS`, with which each of
-/// those is compared to estimate the true distortion.
+/// To estimate the true distortion of a plan solved on approximate distances, two independent samples of
+/// pairs are drawn from it and compared. This is the size of the second, and `FIRST_PAIRS` that of the first.
 const SECOND_PAIRS: usize = 2_048;
-/// The reported error of a sampled distortion is this many standard errors.
+/// When a Gromov-Wasserstein plan's distortion is estimated by sampling, the reported error is this many
+/// standard errors.
 const STANDARD_ERRORS: f64 = 3.0;
-/// The largest relative error of the low-rank distances at which a surrogate is used. Beyond it the surrogate
-/// is too different a problem, and is used only if the exact distances are too large to store.
+/// The largest relative error at which Gromov-Wasserstein takes steps on low-rank approximations of the
+/// distances. Beyond it they pose too different a problem, and are used only if the exact distances are too
+/// large to store.
 pub(crate) const MAX_DISTANCE_ERROR: f64 = 0.45;
 
 /// A Gromov-Wasserstein problem with its distances replaced by low-rank approximations, so that each outer
@@ -36,15 +39,17 @@ pub(crate) struct Surrogate {
     pub distance_error: f64,
 }
 
-/// A sampled estimate of the true distortion minus the surrogate's, for a plan of mass 1. The default, all
-/// zeros, is for a plan that was solved on the exact distances.
+/// A sampled estimate of the true distortion minus that under low-rank approximations of the distances, for a
+/// plan of mass 1. The default, all zeros, is for a plan that was solved on the exact distances.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct SurrogateCorrection {
-    /// The amount to add to the surrogate's distortion.
+    /// The amount to add to a plan's distortion under approximate distances, to estimate its true distortion.
     pub distortion: f64,
-    /// Three standard errors of the estimate, or ∞ if the plan could not be sampled.
+    /// Three standard errors of the sampled estimate of a plan's true distortion, or ∞ if the plan could not
+    /// be sampled.
     pub error: f64,
-    /// The relative error of the surrogate's distances, copied from [`Surrogate::distance_error`].
+    /// The root mean square error of the low-rank distances over the standard deviation of the true ones,
+    /// copied from [`Surrogate::distance_error`].
     pub distance_error: f64,
 }
 
@@ -73,8 +78,8 @@ impl Surrogate {
     }
 
     /// Estimates how much the distortion of `plan` under the exact problem `truth` exceeds its distortion
-    /// under the surrogate. It samples the difference, whose variance is far lower than that of either
-    /// distortion.
+    /// under this low-rank approximation. It samples the difference, whose variance is far lower than that of
+    /// either distortion.
     pub fn correction(&self, truth: &GromovProblem, plan: GibbsPlan) -> Result<SurrogateCorrection> {
         let pairs = plan.draw(Side::A, FIRST_PAIRS + SECOND_PAIRS, 0)?;
         let (first, second) = pairs.split_at(FIRST_PAIRS.min(pairs.len() / 2));

@@ -12,11 +12,12 @@ use crate::solve::Sinkhorn;
 use crate::solve::exact::DenseTransport;
 use crate::strategy::Path;
 
-/// The dense exact solver is warm-started from its previous plan only if the Frank-Wolfe residual is below
-/// this. Otherwise the costs have changed so much that a cold start is better.
+/// In a Frank-Wolfe step, the dense exact transport solver is warm-started from its previous plan only if the
+/// Frank-Wolfe residual is below this. Otherwise the costs have changed so much that a cold start is better.
 const MAX_DENSE_WARM_RESIDUAL: f64 = 0.05;
-/// The general exact solver is warm-started from the previous potentials only if the Frank-Wolfe residual is
-/// below this. Otherwise the costs have changed so much that a cold start is better.
+/// In a Frank-Wolfe step, the general exact transport solver is warm-started from the previous potentials
+/// only if the Frank-Wolfe residual is below this. Otherwise the costs have changed so much that a cold start
+/// is better.
 const MAX_WARM_RESIDUAL: f64 = 0.01;
 
 /// The solution of exact transport on a linearised cost: the vertex that a Frank-Wolfe step moves towards.
@@ -33,17 +34,18 @@ pub(super) struct LinearOptimum {
 /// Solves a sequence of exact transport problems that have the same constraints and different costs.
 pub(super) struct LinearSolver<'a> {
     pub device: &'a Device,
-    /// The weights and constraints of every problem in the sequence. Its own costs are empty and unused.
+    /// The weights and constraints that the exact transport solves of all the Frank-Wolfe steps share. Its
+    /// own costs are empty and unused.
     pub problem: &'a Problem,
-    /// The dense exact solver, which keeps its basis from one cost to the next. `None` unless the problem is
-    /// small and balanced.
+    /// The exact transport solver for a whole cost matrix, which keeps its basis from one Frank-Wolfe step to
+    /// the next. `None` unless the problem is small and balanced.
     pub dense: Option<DenseTransport<'a>>,
 }
 
 impl LinearSolver<'_> {
-    /// Solves exact transport on the row-major N×M `costs`. `last` is the previous step's optimum. `residual`
-    /// is the Frank-Wolfe residual, which indicates how far the costs have changed and so whether to
-    /// warm-start.
+    /// Solves exact transport on the row-major N×M `costs`. `last` is the previous step's optimum, or `None`
+    /// on the first step. `residual` is the Frank-Wolfe residual, which indicates how far the costs have
+    /// changed and so whether to warm-start.
     pub fn solve(
         &mut self,
         costs: &[f64],
@@ -56,8 +58,9 @@ impl LinearSolver<'_> {
         }
     }
 
-    /// Solves exact transport on `costs` with the dense solver, warm-started if `residual` is small. Returns
-    /// `None` if the problem has no dense solver, or if that solver cannot certify its plan as optimal.
+    /// Solves exact transport on `costs` with the dense solver, warm-started if the Frank-Wolfe `residual` is
+    /// small. Returns `None` if the problem has no dense solver, or if that solver cannot certify its plan as
+    /// optimal.
     pub fn solve_with_dense_solver(&mut self, costs: &[f64], residual: f64) -> Option<LinearOptimum> {
         let dense = self.dense.as_mut()?;
         if residual >= MAX_DENSE_WARM_RESIDUAL {
@@ -107,7 +110,8 @@ fn sorted_by_pair(mut entries: Vec<PlanEntry>) -> Vec<PlanEntry> {
     entries
 }
 
-/// A sparse plan, with its contraction (half the distortion's gradient) as a row-major N×M array.
+/// A Frank-Wolfe vertex: a sparse plan, with its contraction (half the Gromov-Wasserstein distortion's
+/// gradient) as a row-major N×M array.
 pub(super) struct ContractedVertex {
     /// The plan's non-zero entries, sorted by row and then by column.
     pub entries: Vec<PlanEntry>,
@@ -120,8 +124,8 @@ impl ContractedVertex {
         Self { entries: Vec::new(), contraction: vec![0.0; pairs] }
     }
 
-    /// Replaces the plan by `entries`, and updates the contraction. Only the difference between the two plans
-    /// is contracted, if it has fewer entries than the new plan.
+    /// Replaces the plan by `entries`, and updates its contraction (half the distortion's gradient). Only the
+    /// difference between the two plans is contracted, if it has fewer entries than the new plan.
     pub fn move_to(&mut self, distortion: &Distortion, entries: &[PlanEntry]) {
         let negated = self.entries.iter().map(|&entry| PlanEntry { mass: -entry.mass, ..entry });
         let mut difference: Vec<PlanEntry> = negated.chain(entries.iter().copied()).collect();

@@ -12,15 +12,17 @@ use crate::numeric::Matrix;
 use crate::numeric::kd_order::spatial_order;
 use crate::numeric::statistics::median;
 
-/// A cell whose squared width exceeds the median by this factor is left as single points, because it contains
+/// When neighbouring points are merged into cells for a coarse Gromov-Wasserstein problem, a cell whose
+/// squared width exceeds the cells' median by this factor is left as single points, because it contains
 /// outliers that its mean would represent poorly.
 const MAX_RELATIVE_WIDTH: f64 = 16.0;
 
-/// A partition of a space's points into cells of neighbours.
+/// A partition of a space's points into cells of neighbours, each of which is one point of a coarse
+/// Gromov-Wasserstein problem.
 pub(crate) struct SpacePartition {
     /// For each point, the index of its cell and its fraction of that cell's mass.
     members: Vec<(usize, f64)>,
-    /// The total weight of each cell.
+    /// The total weight of the points that are merged into each cell.
     masses: Vec<f64>,
 }
 

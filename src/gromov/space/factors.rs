@@ -14,10 +14,11 @@ use crate::numeric::statistics::dot;
 /// of `coordinates`.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Factors {
-    /// The factor coordinates, with one row per point. They are centred, and scaled to be of order 1.
+    /// The points' coordinates in the low-rank distances `d_ik = u_iᵀ G u_k`: row i is `u_i` without its
+    /// leading 1. They are centred, and scaled to be of order 1.
     pub coordinates: Matrix,
-    /// The symmetric matrix G of the bilinear form, of size `rank + 1`. Row and column 0 belong to the
-    /// constant 1.
+    /// The symmetric matrix G in the low-rank distances `d_ik = u_iᵀ G u_k`, of size `rank + 1`. Row and
+    /// column 0 belong to the constant 1 that each u starts with.
     pub form: DMatrix<f64>,
 }
 
@@ -41,18 +42,20 @@ impl Factors {
         Self { coordinates, form: form * unit }
     }
 
-    /// Returns the number of factor coordinates per point, not counting the constant 1.
+    /// Returns the number of coordinates per point in the low-rank factorisation of the distances, not
+    /// counting the constant 1.
     pub fn rank(&self) -> usize {
         self.coordinates.ncols()
     }
 
-    /// Returns the vector `G u_i`, from which [`distance`](Self::distance) computes the distance from point
-    /// `i` to any other by one dot product.
+    /// Returns the vector `G u_i` of the low-rank distances `d_ik = u_iᵀ G u_k`, from which
+    /// [`distance`](Self::distance) computes the distance from point `i` to any other by one dot product.
     pub fn row_coefficients(&self, i: usize) -> DVector<f64> {
         &self.form * DVector::from_column_slice(self.coordinates.row(i)).insert_row(0, 1.0)
     }
 
-    /// Returns the distance from a point i to the point `k`, given `coefficients` = `row_coefficients(i)`.
+    /// Returns the low-rank distance from a point i to the point `k`, given `coefficients` =
+    /// `row_coefficients(i)`.
     #[inline]
     pub fn distance(&self, coefficients: &DVector<f64>, k: usize) -> f64 {
         coefficients[0] + dot(&coefficients.as_slice()[1..], self.coordinates.row(k))

@@ -17,8 +17,9 @@ use crate::error::Result;
 use crate::numeric::kd_order::spatial_order;
 use crate::numeric::{Matrix, checkpoint};
 
-/// The most shortest-path searches spent on tightening the bounds on every node's eccentricity. After them,
-/// each node whose upper bound still exceeds the diameter found so far is searched from directly.
+/// In finding a graph's diameter, the most shortest-path searches spent on tightening the bounds on every
+/// node's eccentricity (its greatest distance to another). After them, each node whose upper bound still
+/// exceeds the diameter found so far is searched from directly.
 const BOUNDING_SEARCHES: usize = 32;
 
 /// An undirected graph as adjacency lists, whose shortest paths are the distances of a space.

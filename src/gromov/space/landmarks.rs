@@ -19,27 +19,30 @@ use super::Space;
 use super::factors::Factors;
 use crate::numeric::{Matrix, checkpoint};
 
-/// The ranks tried are the multiples of this. The first that meets `TARGET_ERROR` is used, or else the most
-/// accurate. A pass costs about one multiply-add per pair for each unit of rank.
+/// When a space's distances are approximated by low-rank factors, the ranks tried are the multiples of this.
+/// The first that meets `TARGET_ERROR` is used, or else the most accurate. A pass costs about one
+/// multiply-add per pair for each unit of rank.
 const RANK_STEP: usize = 16;
-/// The rank stops growing once the factors' root mean square error is at most this fraction of the standard
-/// deviation of the distances.
+/// A low-rank approximation of a space's distances stops growing in rank once its root mean square error is
+/// at most this fraction of the standard deviation of the distances.
 const TARGET_ERROR: f64 = 0.03;
-/// The number of landmarks sampled in proportion to mass, per unit of the maximum rank. They represent the
-/// bulk of the measure.
+/// Low-rank factors are fitted to the distances to a few landmark points. This many per unit of the maximum
+/// rank are sampled in proportion to mass. They represent the bulk of the measure.
 const LANDMARKS_BY_MASS: usize = 3;
-/// The number of landmarks added by farthest-point sampling, per unit of the maximum rank. They cover
-/// outliers and small components.
+/// Low-rank factors are fitted to the distances to a few landmark points. This many per unit of the maximum
+/// rank are added by farthest-point sampling. They cover outliers and small components.
 const FARTHEST_LANDMARKS: usize = 1;
-/// For every this many landmarks sampled by mass, one more point is sampled and held out of the fit, to
-/// measure the factors' error.
+/// For every this many landmark points that are sampled by mass to fit low-rank distances, one more point is
+/// sampled and held out of the fit, to measure its error.
 const HOLD_OUT_PERIOD: usize = 6;
-/// An eigenvalue of the covariance, or a squared singular value, below this fraction of the largest is
-/// treated as rounding error and dropped.
+/// In fitting low-rank factors to a space's distances, an eigenvalue of the covariance, or a squared singular
+/// value, below this fraction of the largest is treated as rounding error and dropped.
 const NEGLIGIBLE_EIGENVALUE: f64 = 1e-13;
-/// The iteration limit of the eigendecomposition and the SVD, which only guards against an endless loop.
+/// The iteration limit of the eigendecomposition and the SVD that fit low-rank factors to a space's
+/// distances. It only guards against an endless loop.
 const MAX_ITERATIONS: usize = 100_000;
-/// The number of points per block in the matrix products with the distances to the landmarks.
+/// The number of points per block in the matrix products that fit low-rank factors to the distances to a few
+/// landmark points.
 const TASK_ROWS: usize = 1_024;
 
 /// Fits factors of rank at most `max_rank`, which must be a multiple of 16, to the distances of `space`.

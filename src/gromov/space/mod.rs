@@ -55,7 +55,8 @@ pub enum Metric {
     #[default]
     Euclidean,
     /// The squared Euclidean distance `|x − x′|²`. It has exact low-rank factors, so at the exponent 2 and a
-    /// positive ε, two such spaces are solved in linear memory with no approximation.
+    /// positive ε, two such spaces are solved in linear memory with no approximation. That excludes the KL
+    /// loss, a matrix of feature costs, and dimensions too high for factors to be faster.
     SqEuclidean,
     /// The number of hops in the graph that joins each point to this many nearest neighbours, scaled so that
     /// the diameter is 1. Points in separate components are at the distance 1.
@@ -98,18 +99,21 @@ pub(crate) struct DistancesFrom<'a> {
     source: DistanceSource<'a>,
 }
 
-/// The data from which a [`DistancesFrom`] produces its distances.
+/// The data from which a [`DistancesFrom`] produces the distances from one fixed point of a space to the
+/// others.
 enum DistanceSource<'a> {
-    /// The fixed point's coordinates, the whole cloud, and the cost between two points.
+    /// Computes a row of distances on demand, from the source point's coordinates, the whole cloud, and the
+    /// cost between two points.
     Point(&'a [f64], &'a Matrix, Cost),
-    /// The distances themselves, from a stored matrix or a graph search.
+    /// The distances from one point to all the others, read from a stored matrix or found by a graph search.
     Known(Cow<'a, [f64]>),
-    /// The fixed point's [`Factors::row_coefficients`], and the factors.
+    /// Computes a row of low-rank distances on demand, each by a dot product of the source point's
+    /// [`Factors::row_coefficients`] with the other point's factor coordinates.
     Factored(DVector<f64>, &'a Factors),
 }
 
 impl DistancesFrom<'_> {
-    /// Returns the distance from the fixed point to the point `k`.
+    /// Returns the distance to the point `k` from the source point of this row of the distance matrix.
     #[inline]
     pub fn to(&self, k: usize) -> f64 {
         match &self.source {
@@ -119,7 +123,7 @@ impl DistancesFrom<'_> {
         }
     }
 
-    /// Returns the distances from the fixed point to every point of the space.
+    /// Returns the whole row of the distance matrix: the distances from its source point to every point.
     pub fn all(self) -> Vec<f64> {
         match self.source {
             DistanceSource::Known(distances) => distances.into_owned(),

@@ -10,10 +10,11 @@ use crate::numeric::{Matrix, checkpoint};
 use crate::ops::{Accuracy, Pass, Prepared};
 use crate::strategy::solvers::MIN_NEIGHBOUR_KERNEL_POINTS;
 
-/// The kernels return this many more candidates than the k needed, so that a few ties at the k-th distance do
-/// not force a brute-force search.
+/// In the k-nearest-neighbour search, the top-k kernels return this many more candidates than the k needed,
+/// so that a few ties at the k-th distance do not force a brute-force search.
 const SPARE_CANDIDATES: usize = 8;
-/// A squared distance from the kernels is trusted if its relative error is at most this.
+/// The k-nearest-neighbour search trusts the top-k kernels' candidates for a point only if their squared
+/// distances have at most this relative error. Otherwise it searches by brute force.
 const KERNEL_ERROR: f64 = 1e-10;
 
 /// Returns the indices of each point's `k` nearest other points, in no particular order. Ties in distance go

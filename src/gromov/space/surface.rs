@@ -18,17 +18,18 @@ use rayon::prelude::*;
 use crate::model::Cost;
 use crate::numeric::{Matrix, checkpoint};
 
-/// A vertex that has already been processed is queued again only if its distance falls by more than this
-/// fraction. Such updates occur because obtuse triangles make the front reach vertices out of order.
+/// In fast marching on a mesh, a vertex that has already been processed is queued again only if its distance
+/// falls by more than this fraction. Such updates occur because obtuse triangles make the front reach
+/// vertices out of order.
 const MIN_IMPROVEMENT: f64 = 1e-6;
 
 /// A triangle of the mesh, as seen from one of its three corners.
 struct Corner {
     /// The vertex indices of the triangle's other two corners.
     others: [usize; 2],
-    /// The lengths of the edges from this corner to each of `others`.
+    /// The lengths of a mesh triangle's two edges at this corner, in the order of the vertices `others`.
     lengths: [f64; 2],
-    /// The length of the edge between the two `others`.
+    /// The length of the mesh triangle's edge that is opposite this corner.
     opposite: f64,
 }
 

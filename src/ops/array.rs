@@ -25,7 +25,8 @@ pub(crate) struct Comparison {
     pub distance: f64,
 }
 
-/// The settings with which [`DeviceArray::operators`] uses an array as a cost matrix.
+/// The settings with which [`DeviceArray::operators`] uses a matrix in a device's memory as the costs of a
+/// transport problem.
 #[derive(Clone, Copy)]
 pub(crate) struct ArrayCosts<'a> {
     /// The scale of the costs: `C_ij = unit · array_ij`.
@@ -51,8 +52,9 @@ pub(crate) trait DeviceArray: Any + Send + Sync {
     /// Returns the Frobenius inner product and the entrywise L¹ distance of `self` and `other`.
     fn compare(&self, other: &dyn DeviceArray) -> Result<Comparison>;
 
-    /// Returns the matrix with entries `factor · Σ_kl |A_ik − B_jl|^exponent · self_kl`, where A and B are
-    /// the two square matrices `distances`. The sum is taken term by term, in O(N²M²).
+    /// Returns Gromov-Wasserstein's contraction of the plan `self`, with entries
+    /// `factor · Σ_kl |A_ik − B_jl|^exponent · self_kl`, where A and B are the two square matrices
+    /// `distances`. The sum is taken term by term, in O(N²M²).
     fn contract_directly(
         &self,
         distances: [&dyn DeviceArray; 2],
@@ -60,7 +62,7 @@ pub(crate) trait DeviceArray: Any + Send + Sync {
         factor: f64,
     ) -> Result<Array>;
 
-    /// Returns the [`Operators`] of the geometry whose cost matrix is `costs.unit · self`.
+    /// Returns the passes ([`Operators`]) of the geometry whose cost matrix is `costs.unit · self`.
     fn operators(&self, costs: ArrayCosts) -> Result<Arc<dyn Operators>>;
 }
 
@@ -76,16 +78,17 @@ impl ArrayCosts<'_> {
     }
 }
 
-/// Returns the `logs` of [`DeviceArray::gibbs`] clamped to finite values for the kernels. The median of the
-/// columns' logs is first moved to the rows', so that a large constant with opposite signs on the two sides
-/// cancels in f64 rather than in f32.
+/// Returns a Gibbs plan's log scalings of rows and columns (see [`DeviceArray::gibbs`]), clamped to finite
+/// values for the kernels. The median of the columns' logs is first moved to the rows', so that a large
+/// constant with opposite signs on the two sides cancels in f64 rather than in f32.
 pub(crate) fn lower_logs(logs: [&[f64]; 2]) -> [Vec<f64>; 2] {
     let level = median(logs[1].iter().copied());
     [(logs[0], level), (logs[1], -level)]
         .map(|(logs, shift)| logs.iter().map(|log| (log + shift).clamp(-FAR, FAR)).collect())
 }
 
-/// Records in `meter` one operation on a `rows` × `columns` array. Each entry counts as one visited pair.
+/// Records in `meter` one Gromov-Wasserstein operation on a stored `rows` × `columns` matrix, for the work
+/// report. Each entry counts as one visited pair.
 pub(crate) fn record_array_step(meter: &Meter, processor: Processor, [rows, columns]: [usize; 2]) {
     let what = "product, sum or exponential of Gromov-Wasserstein's stored matrices";
     // The sizes are sorted so that an array and its transpose share one line of the work report.

@@ -35,14 +35,15 @@ impl MemoryBudget {
         self.total
     }
 
-    /// Reserves `bytes`, or all the free bytes if there are fewer.
+    /// Reserves `bytes` of the device's memory budget for caches, or all the free bytes if there are fewer.
     pub fn reserve_up_to(&self, bytes: usize) -> Reservation {
         let take = |free: usize| Some(free.saturating_sub(bytes));
         let (Ok(free) | Err(free)) = self.free.fetch_update(Ordering::Relaxed, Ordering::Relaxed, take);
         Reservation { free: self.free.clone(), bytes: bytes.min(free) }
     }
 
-    /// Reserves exactly `bytes`. Returns `None`, and keeps nothing reserved, if fewer are free.
+    /// Reserves exactly `bytes` of the device's memory budget for caches. Returns `None`, and keeps nothing
+    /// reserved, if fewer are free.
     pub fn reserve(&self, bytes: usize) -> Option<Reservation> {
         Some(self.reserve_up_to(bytes)).filter(|reservation| reservation.bytes == bytes)
     }

@@ -11,29 +11,30 @@ use crate::numeric::checkpoint;
 use crate::numeric::simd::Float;
 use crate::strategy::{Path, Paths, Strategy};
 
-/// The most distinct steps that one call's work report lists. Any more are merged under "other steps". Only a
-/// batch of problems of many sizes reaches this limit.
+/// The most distinct steps (kinds and sizes of operation) that one library call's work report lists. Any more
+/// are merged under "other steps". Only a batch of problems of many sizes reaches this limit.
 const MAX_STEPS: usize = 64;
 
 /// The categories into which a call's elapsed time is divided. Phases can nest, and can overlap between
 /// threads, so each moment is attributed only to the active phase that is declared first here.
 #[derive(Clone, Copy)]
 pub(crate) enum Phase {
-    /// Compiling shaders.
+    /// The time spent compiling GPU shaders.
     Compile,
-    /// Choosing and opening a GPU, and checking and timing its kernels.
+    /// The time spent choosing and opening a GPU, and checking and timing its kernels.
     Open,
-    /// Auditing the rounding error, bounding the value and summing the plan's cost.
+    /// The time spent auditing a solution's rounding error, bounding its value and summing the plan's cost.
     Certify,
-    /// Checking, sorting, scaling and uploading the problem.
+    /// The time spent checking, sorting, scaling and uploading the problem.
     Prepare,
-    /// Iterations and gradients. This is the default phase, which gets all the time when no other is active.
+    /// The time spent on iterations and gradients. This is the default phase, which gets all the time when no
+    /// other is active.
     Iterate,
 }
 
 const PHASES: usize = Phase::Iterate as usize + 1;
 
-/// The hardware and the precision in which a recorded step ran.
+/// The hardware and the precision in which an operation ran, as the work report shows them.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) enum Processor {
@@ -59,7 +60,8 @@ pub(crate) struct WorkStep {
     pub what: &'static str,
 }
 
-/// The number of times that a [`WorkStep`] ran, and the total number of pairs that those runs visited.
+/// The number of times that one operation of the work report (a [`WorkStep`]) ran, and the total number of
+/// pairs that those runs visited.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct StepTotal {
     pub step: WorkStep,
@@ -67,20 +69,23 @@ pub(crate) struct StepTotal {
     pub pairs: u64,
 }
 
-/// The totals that a [`Meter`] has recorded for one call.
+/// The work that a [`Meter`] has recorded for one library call: operations, pairs visited, GPU waits, times
+/// and choices of method.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Tally {
-    /// The totals of each distinct step, in the order in which the steps first ran.
+    /// The counts of runs and of visited pairs for each distinct operation of the work report, in the order
+    /// in which they first ran.
     pub steps: Vec<StepTotal>,
     /// The number of times that the host blocked to wait for a GPU.
     pub waits: u64,
-    /// The elapsed time of each phase, indexed by [`Phase`].
+    /// The elapsed time of each phase of a library call (compiling, preparing, iterating and so on), indexed
+    /// by [`Phase`].
     pub times: [Duration; PHASES],
     /// The choice between CPU and GPU that was made for the call's largest problem. Among equally large
     /// problems, the latest choice is kept.
     pub choice: Option<DeviceChoice>,
-    /// The strategy of the call's problem with the most pairs. Among equally large problems, the first
-    /// strategy is kept.
+    /// The strategy (the optimisations allowed in passes) of the library call's problem with the most pairs,
+    /// for the work report. Among equally large problems, the first strategy is kept.
     pub strategy: Option<Strategy>,
     /// The optional methods ([`Path`]s) that any part of the call used.
     pub paths: Paths,
@@ -92,7 +97,7 @@ pub(crate) struct DeviceChoice {
     /// The size of the problem, in multiply-adds per dense pass.
     pub work: usize,
     pub is_gpu: bool,
-    /// The reason for the decision, which `--explain` shows to the user.
+    /// The reason for choosing the GPU or the CPU, which `--explain` shows to the user.
     pub reason: &'static str,
 }
 
@@ -128,14 +133,16 @@ impl Tally {
 /// The mutable state behind a [`Meter`]: its totals, and what is needed to attribute time to phases.
 struct Recording {
     tally: Tally,
-    /// The number of live [`PhaseGuard`]s of each phase, indexed by [`Phase`].
+    /// The number of live [`PhaseGuard`]s of each timed [`Phase`]. A phase is active while its count is
+    /// positive.
     guards: [usize; PHASES],
     /// The instant up to which elapsed time has been added to `tally`.
     counted_until: Instant,
 }
 
 impl Recording {
-    /// Adds the time since the last call to the active phase of highest priority.
+    /// Charges the time elapsed since it was last counted to the active [`Phase`] that is declared first, or
+    /// to `Iterate` if none is active.
     fn count_time(&mut self) {
         let phase = self.guards.iter().position(|&guards| guards > 0).unwrap_or(Phase::Iterate as usize);
         let now = Instant::now();
@@ -143,8 +150,8 @@ impl Recording {
     }
 }
 
-/// Records the steps, pairs and time of one library call. Clones write to the same totals. `Meter::default()`
-/// is disabled and records nothing.
+/// Records the operations, visited pairs and time of one library call, for its work report. Clones write to
+/// the same totals. `Meter::default()` is disabled and records nothing.
 #[derive(Clone, Default)]
 pub(crate) struct Meter {
     recording: Option<Arc<Mutex<Recording>>>,
@@ -156,7 +163,7 @@ pub(crate) struct Meter {
 pub(crate) struct PhaseGuard(Meter, Phase);
 
 impl Meter {
-    /// Returns a new meter that records, with its clock started.
+    /// Returns a new meter that records a library call's work and time, starting now.
     pub fn start() -> Self {
         let recording =
             Recording { tally: Tally::default(), guards: [0; PHASES], counted_until: Instant::now() };
@@ -179,8 +186,8 @@ impl Meter {
         locked.map_or_else(T::default, |mut recording| change(&mut recording))
     }
 
-    /// Records one run of the step `what`, which computed or read the costs or kernel entries of `pairs`
-    /// pairs. `lens` holds the numbers of points of a and of b.
+    /// Adds to the work report one run of the operation `what`, which computed or read the costs or kernel
+    /// entries of `pairs` pairs. `lens` holds the numbers of points of a and of b.
     pub fn record(&self, processor: Processor, lens: [usize; 2], what: &'static str, pairs: usize) {
         self.record_total(StepTotal {
             step: WorkStep { lens, processor, what },
@@ -189,8 +196,8 @@ impl Meter {
         });
     }
 
-    /// Records one run of the step `what`, in which the CPU computed or read `pairs` of the costs of
-    /// `geometry`, in f64.
+    /// Adds to the work report one run of the operation `what`, in which the CPU computed or read `pairs` of
+    /// the costs of `geometry`, in f64.
     pub fn record_costs(&self, geometry: &Geometry, what: &'static str, pairs: usize) {
         self.record(Processor::CpuF64, Side::BOTH.map(|side| geometry.len(side)), what, pairs);
     }
@@ -241,7 +248,7 @@ impl Meter {
         PhaseGuard(self.clone(), phase)
     }
 
-    /// Returns a copy of the totals so far, with the times brought up to date.
+    /// Returns a copy of the work recorded so far, with the times brought up to date.
     pub fn read(&self) -> Tally {
         self.update(|recording| {
             recording.count_time();
@@ -249,7 +256,7 @@ impl Meter {
         })
     }
 
-    /// Returns the totals so far, and resets them to zero.
+    /// Returns the work and times recorded so far, and resets them to zero.
     pub fn take(&self) -> Tally {
         self.update(|recording| std::mem::take(&mut recording.tally))
     }

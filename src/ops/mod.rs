@@ -29,8 +29,8 @@ use crate::model::Side;
 use crate::numeric::Matrix;
 use crate::strategy::Strategy;
 
-/// The loosest tolerance for which kernels are chosen. A solve with a looser tolerance gets kernels as
-/// accurate as at this one, so that its plan and gradients stay accurate.
+/// A cap on the solve's tolerance wherever it sets the accuracy of passes. A solve with a looser tolerance
+/// computes costs and gradients as accurately as at this one.
 pub(crate) const LOOSEST_TOLERANCE: f64 = 1e-3;
 
 /// The fraction of a solve's tolerance that is allotted to truncation, that is, to the mass of the pairs that
@@ -47,7 +47,7 @@ pub(crate) const INEXACT: f64 = f64::INFINITY;
 #[derive(Clone, Copy)]
 #[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Accuracy {
-    /// The smallest ε that will be used.
+    /// The smallest ε at which the geometry's passes will run.
     pub epsilon: f64,
     /// The residual (the relative error of the marginals) that the solve must reach.
     pub tolerance: f64,
@@ -85,18 +85,19 @@ impl<'a> Pass<'a> {
 #[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct AffineUpdate {
     pub slope: f64,
-    /// The constant term of each row, in cost units. It is −∞ for a row with no mass.
+    /// The constant term of each row in `next bias = offset + slope · softmin`, in cost units. It is −∞ for a
+    /// row with no mass.
     pub offsets: Vec<f64>,
 }
 
 impl AffineUpdate {
-    /// Returns the equivalent update for the costs `C_ij − row_offsets[i]`.
+    /// Returns the equivalent map from softmin to next bias for the costs `C_ij − row_offsets[i]`.
     pub fn minus_row_offsets(&self, row_offsets: &[f64]) -> Self {
         let offset = |(own, row): (&f64, &f64)| own + (self.slope - 1.0) * row;
         Self { slope: self.slope, offsets: self.offsets.iter().zip(row_offsets).map(offset).collect() }
     }
 
-    /// Returns the update restricted to `rows`, in the order given.
+    /// Returns this map from softmin to next bias, restricted to `rows`, in the order given.
     pub fn select(&self, rows: &[usize]) -> Self {
         Self { slope: self.slope, offsets: rows.iter().map(|&i| self.offsets[i]).collect() }
     }
@@ -107,9 +108,9 @@ impl AffineUpdate {
 pub(crate) struct Features<'a> {
     pub count: usize,
     pub value: &'a (dyn Fn(usize, usize) -> f64 + Sync),
-    /// Whether each pair's value is multiplied by the derivative of its cost with respect to the squared
-    /// distance, as a gradient needs. Only for costs that are a function of the distance other than its
-    /// square.
+    /// Whether, in an average over the plan, each feature is multiplied by the derivative of the pair's cost
+    /// with respect to the squared distance, as a gradient needs. Only for costs that are a function of the
+    /// distance other than its square.
     pub sloped: bool,
 }
 
@@ -134,7 +135,8 @@ impl<'a> Features<'a> {
 /// feature `k` along row `i` of the plan.
 #[derive(Clone, Copy)]
 pub(crate) struct RowsOfMeans<'a> {
-    /// The buffer to write to, which the backend downcasts to its own buffer type.
+    /// The device buffer that receives each row's mean features, which the backend downcasts to its own
+    /// buffer type.
     pub target: &'a dyn Any,
     pub destination: &'a dyn Fn(usize) -> usize,
     pub factor: &'a dyn Fn(usize) -> f64,
@@ -145,21 +147,25 @@ pub(crate) struct RowsOfMeans<'a> {
 /// results in advance. Results stay correct if the forecast is wrong.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct PassHint<'a> {
-    /// About how many more softmins there will be at this ε.
+    /// About how many more softmins the solver will request at this ε. A backend uses it to decide whether
+    /// truncating or storing the kernel will pay.
     pub remaining_passes: usize,
     /// In a pass over a's rows, the map from this softmin to the bias of the next pass, over b's rows. It
     /// lets a backend compute both sides' softmins from one visit to each pair.
     pub update: Option<&'a AffineUpdate>,
-    /// Whether the solver can use inexact softmins (see [`INEXACT`]), so that sampling the kernel is useful.
+    /// Whether the solver can use cheap approximate softmins (see [`INEXACT`]), so that the backend should
+    /// keep a random sample of the kernel's entries to compute them from.
     pub wants_sample: bool,
 }
 
-/// The result of [`Operators::softmin_with`].
+/// The softmin of each row of a pass, and whether cheap approximate softmins are available at its ε.
+/// [`Operators::softmin_with`] returns it.
 pub(crate) struct Softmin {
     /// The softmin of each row, in cost units.
     pub values: Vec<f64>,
-    /// Whether an inexact softmin (see [`INEXACT`]) at this ε costs only a small fraction of a full pass,
-    /// because the backend holds a sampled kernel or can use a coarse lattice.
+    /// Whether a later approximate softmin (see [`INEXACT`]) at this ε costs only a small fraction of a full
+    /// pass, because the backend holds a random sample of the kernel's entries, or can use a coarse Gauss
+    /// transform.
     pub is_sampled: bool,
 }
 
@@ -182,7 +188,8 @@ pub(crate) struct Entry {
     pub score: f64,
 }
 
-/// A callback that receives the entries of a pass, in no particular order. Returning an error stops the pass.
+/// A callback that receives the pairs that a pass selects, with their scores, in no particular order.
+/// Returning an error stops the pass.
 pub(crate) type Sink<'a> = &'a mut dyn FnMut(Entry) -> Result<()>;
 
 /// The passes over the pairs of a geometry that has been uploaded to a device. All inputs and results are in
@@ -205,9 +212,10 @@ pub(crate) trait Operators: Send + Sync {
     /// score gets zeros.
     fn average(&self, pass: Pass, features: Features) -> Result<Matrix>;
 
-    /// Computes [`average`](Self::average) and writes it straight into the device buffer that `rows`
-    /// describes, with no copy through the host. The features must not be [`sloped`](Features::sloped).
-    /// Returns `false`, having done nothing, unless the whole pass runs on the device that owns the buffer.
+    /// Averages `features` along each row of the plan, as [`average`](Self::average) does, and writes the
+    /// means straight into the device buffer that `rows` describes, with no copy through the host. The
+    /// features must not be [`sloped`](Features::sloped). Returns `false`, having done nothing, if that is
+    /// unsupported, as when part of the pass runs on the host or on another device.
     fn write_means(&self, _pass: Pass, _features: Features, _rows: RowsOfMeans) -> Result<bool> {
         Ok(false)
     }
@@ -219,8 +227,8 @@ pub(crate) trait Operators: Send + Sync {
     /// the truncation tolerance of their row's mass may be omitted.
     fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()>;
 
-    /// Returns a handle for running whole Sinkhorn iterations on the device, or `None` if the device cannot
-    /// run them on this geometry. `epsilon` is the ε of the last annealing stage.
+    /// Returns a handle for running whole Sinkhorn iterations on the device, or `None` if the host must drive
+    /// each pass on this geometry. `epsilon` is the ε of the last annealing stage.
     fn resident(&self, _epsilon: f64) -> Option<Resident<'_>> {
         None
     }

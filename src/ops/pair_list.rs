@@ -21,46 +21,53 @@ use crate::numeric::exponentiate;
 use crate::numeric::statistics::{highest, systematic_sample};
 use crate::strategy::solvers::MAX_COMPLETE_LIST;
 
-/// The number of highest-scoring partners that every point keeps in a pair list, however low they score, so
-/// that its mass has somewhere to go when the potentials move.
+/// The number of highest-scoring partners that every point keeps in a pair list (the sparse truncated plan),
+/// however low they score, so that its mass has somewhere to go when the potentials move.
 const MIN_PARTNERS: usize = 8;
-/// The limit on the length of a pair list, unless the problem's size ([`MAX_PAIRS_PER_POINT`]) or big-M costs
-/// raise it.
+/// The most pairs in a pair list (the sparse truncated plan), unless the problem's size
+/// ([`MAX_PAIRS_PER_POINT`]) or huge costs that stand for "forbidden" raise the limit.
 const MAX_PAIRS: usize = 1 << 22;
-/// The limit on the length of a large problem's pair list, per point of both sides.
+/// A pair list (the sparse truncated plan) may always hold this many pairs per point of both sides, which
+/// raises its fixed limit for a large problem.
 const MAX_PAIRS_PER_POINT: usize = 64;
-/// The limit on the length of a pair list for a cost matrix with big-M costs (huge finite costs that stand
-/// for "forbidden"). It is higher because, without a list, the bounds on such a problem's value are far
-/// apart.
+/// The limit that replaces [`MAX_PAIRS`] on the length of a pair list (the sparse truncated plan) for a cost
+/// matrix with big-M costs (huge finite costs that stand for "forbidden"). It is higher because, without a
+/// list, the bounds on such a problem's value are far apart.
 const MAX_PAIRS_WITH_BIG_M_COSTS: usize = 1 << 25;
-/// How much further below a row's maximum score a pair list reaches than its tolerance requires, in units of
-/// ε. The list then stays valid while the potentials drift by that much.
+/// How much further below a row's maximum score a pair list (the sparse truncated plan) reaches than its
+/// tolerance requires, in units of ε. The list then stays valid while the potentials change by up to that
+/// much.
 const DRIFT_MARGIN: f64 = 4.0;
-/// The safety factor on the rounding error of the device's scores. Every score is assumed accurate to this
-/// many times the largest error that was measured on the highest-scoring pairs.
+/// The safety factor on the rounding error of the device's scores, when it selects the pairs that hold mass.
+/// Every score is assumed accurate to this many times the largest error that was measured on the
+/// highest-scoring pairs.
 const ERROR_MARGIN: f64 = 4.0;
-/// The largest rounding error of the device's scores, in units of ε, at which a pair list is built. With more
-/// error, the device cannot tell which pairs hold mass.
+/// The largest rounding error of the device's scores, in units of ε, at which a pair list (the sparse
+/// truncated plan) is built. With more error, the device cannot tell which pairs hold mass.
 const MAX_SCORE_ERROR: f64 = 25.0;
-/// The number of rows that are sampled to estimate the length of a pair list.
+/// The number of rows that are sampled to estimate how many pairs hold mass, before they are listed.
 const SAMPLED_ROWS: usize = 16;
-/// The approximate number of listed pairs in each parallel task of a softmin.
+/// The approximate number of pairs in each parallel task of a softmin over a sparse list of pairs.
 const TASK_PAIRS: usize = 1 << 14;
 /// The name that `--explain` shows for computing the f64 costs of the selected pairs.
 const COSTS_STEP: &str = "costs of the pairs that a pass picked";
 
-/// The listed pairs grouped by the points of one side, in compressed sparse row (CSR) form.
+/// A sparse list of pairs and their costs, grouped by the points of one side, in compressed sparse row (CSR)
+/// form.
 struct PartnerLists {
-    /// Point `i` owns the entries `starts[i]..starts[i + 1]` of `partners` and `costs`.
+    /// The CSR row offsets: the pairs of point `i` are the entries `starts[i]..starts[i + 1]` of `partners`
+    /// and `costs`.
     starts: Vec<usize>,
     partners: Vec<u32>,
     costs: Vec<f64>,
 }
 
-/// A record of the pass that selected one side's pairs, kept to bound the mass of the unlisted pairs later.
+/// A record of the pass that selected one side's pairs for a sparse pair list, kept to bound the mass of the
+/// unlisted pairs later.
 struct ListingPass {
     bias: Vec<f64>,
-    /// For each row, an upper bound on the scores of its unlisted pairs, at the recorded `bias`.
+    /// For each row, an upper bound on the scores of the pairs that the sparse list omits, at the `bias` with
+    /// which the list was built.
     floors: Vec<f64>,
     /// The largest rounding error of the device's scores, in cost units, measured against f64 on the
     /// highest-scoring pairs.
@@ -70,33 +77,37 @@ struct ListingPass {
 /// A sparse list of the pairs that hold nearly all of a plan's mass, with their costs in f64. Passes over it
 /// run on the host.
 pub(crate) struct PairList {
-    /// The listed pairs, stored twice: grouped by a's points and grouped by b's points. Indexed by side.
+    /// The pairs that hold mass and their costs, stored twice in CSR form: grouped by a's points and grouped
+    /// by b's points. Indexed by side.
     rows: [PartnerLists; 2],
-    /// The pass that selected each side's pairs, or `None` if the list has every pair of finite cost.
+    /// For each side, the record of the pass that selected its pairs, which bounds the omitted mass. `None`
+    /// if the list has every pair of finite cost.
     listing_passes: Option<[ListingPass; 2]>,
     meter: Meter,
 }
 
-/// The settings for building a [`PairList`]: the geometry, the ε and the accuracy that the list must serve.
+/// The settings for building a [`PairList`], the sparse list of the pairs that hold a plan's mass: the
+/// geometry, the ε and the accuracy that the list must serve.
 #[derive(Clone, Copy)]
 pub(crate) struct PairSearch<'a> {
     geometry: &'a Geometry,
     meter: &'a Meter,
     pub epsilon: f64,
-    /// The largest fraction of any row's or column's mass that the list may omit.
+    /// The largest fraction of any row's or column's mass that the sparse pair list may omit.
     pub truncation_tolerance: f64,
-    /// The search fails with [`NoList::TooLong`] if either side selects more pairs than this.
+    /// Building the sparse pair list fails with [`NoList::TooLong`] if the pass over either side's rows
+    /// selects more pairs than this.
     pub max_pairs: usize,
 }
 
-/// The pairs that one side selected, each as `[index in a, index in b]`, and the record of the pass that
-/// selected them.
+/// The pairs that the pass over one side's rows selected for a sparse pair list, each as
+/// `[index in a, index in b]`, and the record that bounds the scores of the rest.
 type SelectedPairs = (Vec<[u32; 2]>, ListingPass);
 
-/// The reason why a [`PairSearch`] produced no list.
+/// The reason why a [`PairSearch`] produced no sparse list of the pairs that hold mass.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum NoList {
-    /// The list would exceed [`PairSearch::max_pairs`].
+    /// Too many pairs hold mass: their list would exceed [`PairSearch::max_pairs`].
     TooLong,
     /// The rounding error of the device's scores is too large, relative to ε, to tell which pairs hold mass.
     TooImprecise,
@@ -108,7 +119,7 @@ fn f64_rounding(score: f64) -> f64 {
     8.0 * f64::EPSILON * score.abs()
 }
 
-/// Returns the largest number of pairs that a pair list for `problem` may hold.
+/// Returns the largest number of pairs that a pair list (the sparse truncated plan) for `problem` may hold.
 pub(crate) fn max_listed_pairs(problem: &Problem) -> usize {
     let least = if problem.big_m.is_some() { MAX_PAIRS_WITH_BIG_M_COSTS } else { MAX_PAIRS };
     least.max(MAX_PAIRS_PER_POINT * (problem.weights[0].len() + problem.weights[1].len()))
@@ -125,18 +136,21 @@ impl<'a> PairSearch<'a> {
         }
     }
 
-    /// Returns how far below its row's maximum score a pair may score and still be listed, in cost units.
+    /// Returns how far below its row's maximum score a pair may score and still enter the sparse pair list,
+    /// in cost units.
     fn depth(self) -> f64 {
         let longer = self.geometry.len(Side::A).max(self.geometry.len(Side::B)) as f64;
         self.epsilon * ((longer / self.truncation_tolerance).ln() + DRIFT_MARGIN)
     }
 
-    /// Returns whether the problem is small enough for the list to hold every pair, with no search.
+    /// Returns whether the problem is small enough for its pair list to hold every pair, with no search for
+    /// those with mass.
     pub fn lists_all(self) -> bool {
         self.geometry.pairs() <= MAX_COMPLETE_LIST
     }
 
-    /// Estimates the number of pairs that the list would have, by counting them in a sample of a's rows.
+    /// Estimates the length of the sparse list of the pairs that hold mass, by counting them in a sample of
+    /// a's rows.
     pub fn estimate(self, weights_a: &[f64], bias_b: &[f64]) -> usize {
         if self.lists_all() {
             return self.geometry.pairs();
@@ -154,8 +168,8 @@ impl<'a> PairSearch<'a> {
         by_rows.max(MIN_PARTNERS * weights_a.len().max(bias_b.len())).min(self.geometry.pairs())
     }
 
-    /// Builds the list. `biases` holds the bias of each side's points. The outer error is a failure of the
-    /// device, and the inner one says why no usable list exists.
+    /// Builds the sparse list of the pairs that hold the plan's mass. `biases` holds the bias of each side's
+    /// points. The outer error is a failure of the device, and the inner one says why no usable list exists.
     pub fn run(self, operators: &dyn Operators, biases: &[Vec<f64>; 2]) -> Result<Result<PairList, NoList>> {
         let (rows, columns) = (self.geometry.len(Side::A) as u32, self.geometry.len(Side::B) as u32);
         if self.lists_all() {
@@ -202,8 +216,8 @@ impl<'a> PairSearch<'a> {
         let margin = ERROR_MARGIN * error;
         let depth = depth + margin + error;
 
-        // The threshold down to which each row still needs entries. It is +∞, meaning none, if the row's best
-        // pairs already reach `depth` below its maximum score.
+        // The score down to which each row needs more pairs than its few best. It is +∞, meaning none, if the
+        // row's best pairs already reach `depth` below its maximum score.
         let thresholds: Vec<f64> = ranked
             .iter()
             .map(|&[top, .., last]| if last > top - depth { top - depth } else { f64::INFINITY })
@@ -226,9 +240,9 @@ impl<'a> PairSearch<'a> {
             }
             listed?;
         }
-        // No unlisted pair scores above this floor. The rounding error was measured only near each row's
-        // maximum score, so where the best pairs reach below `depth`, the floor goes at most halfway down to
-        // the last of them.
+        // An upper bound on the scores of a row's unlisted pairs. The rounding error was measured only near
+        // each row's maximum score, so where the best pairs reach below `depth`, the floor goes at most
+        // halfway down to the last of them.
         let floor = |&[top, .., last]: &[f64; MIN_PARTNERS]| (top - depth).min(last.midpoint(top)) + margin;
         Ok(Ok((
             pairs,
@@ -265,7 +279,8 @@ impl PartnerLists {
         self.starts[point]..self.starts[point + 1]
     }
 
-    /// Returns the index range of the pairs of `point`, relative to the first pair of the point `first`.
+    /// Returns the range of the pairs of `point` in the CSR arrays, relative to the first pair of the point
+    /// `first`.
     fn range_from(&self, first: usize, point: usize) -> Range<usize> {
         self.starts[point] - self.starts[first]..self.starts[point + 1] - self.starts[first]
     }
@@ -293,8 +308,8 @@ impl PartnerLists {
 }
 
 impl PairList {
-    /// Builds the list from `pairs`, computing their costs in f64. Duplicates and pairs of infinite cost are
-    /// dropped.
+    /// Builds the sparse pair list from `pairs` (indices in a and b), computing their costs in f64.
+    /// Duplicates and pairs of infinite cost are dropped.
     fn new(search: PairSearch, pairs: Vec<[u32; 2]>, listing_passes: Option<[ListingPass; 2]>) -> Self {
         let PairSearch { geometry, meter, .. } = search;
         let [rows, columns] = Side::BOTH.map(|side| geometry.len(side));
@@ -342,7 +357,7 @@ impl PairList {
     }
 
     /// Returns the measured rounding error, in cost units, of the device that selected the pairs. It
-    /// estimates that device's error in a softmin over a's rows, and is 0 for a complete list.
+    /// estimates that device's error in a softmin over a's rows, and is 0 if every pair is listed.
     pub fn score_error(&self) -> f64 {
         self.listing_passes.as_ref().map_or(0.0, |listing_passes| listing_passes[Side::A].score_error)
     }

@@ -10,22 +10,25 @@ use rayon::prelude::*;
 use crate::numeric::checkpoint;
 use crate::numeric::simd::{Float, VECTOR_BYTES};
 
-/// The fewest numbers that are packed in parallel. One thread packs fewer before other threads could wake.
+/// The fewest numbers for which packing points into the SIMD layout runs in parallel. One thread finishes a
+/// smaller array before other threads could wake.
 const MIN_PARALLEL_NUMBERS: usize = 1 << 16;
 
 /// Points packed for SIMD loads, in panels of `T::LANES` points. A panel is a sequence of 64-byte lines, and
 /// line `k` holds coordinate `k` of each of its points.
 pub(crate) struct Panels<T> {
     storage: Vec<T>,
-    /// The index in `storage` of the first line, chosen so that lines are aligned for vector loads.
+    /// The index in `storage` of the first 64-byte line of packed coordinates, chosen so that lines are
+    /// aligned for vector loads.
     start: usize,
-    /// The number of 64-byte lines in each panel: one for each coordinate, plus any padding.
+    /// The number of 64-byte lines in each panel (one SIMD vector's worth of points): one for each
+    /// coordinate, plus any padding.
     lines: usize,
 }
 
 impl<T: Float> Panels<T> {
-    /// Packs `value(point, k)`, coordinate `k` of each point, into panels of `lines ≥ dimension` lines.
-    /// Padding is 0.
+    /// Packs `value(point, k)`, coordinate `k` of each point, into SIMD panels: groups of `T::LANES` points,
+    /// with one vector for each of `lines ≥ dimension` coordinates. Padding is 0.
     pub fn pack(
         points: usize,
         dimension: usize,
@@ -37,8 +40,8 @@ impl<T: Float> Panels<T> {
         })
     }
 
-    /// Packs points one line at a time. `fill_line(first, k, line)` must write coordinate `k` of the points
-    /// `first..first + line.len()`.
+    /// Packs points for SIMD loads, one line (a vector of one coordinate of consecutive points) at a time.
+    /// `fill_line(first, k, line)` must write coordinate `k` of the points `first..first + line.len()`.
     pub fn of_lines(
         points: usize,
         dimension: usize,
@@ -53,8 +56,8 @@ impl<T: Float> Panels<T> {
         })
     }
 
-    /// Packs a cloud of `len` points, where `coordinates(point)` yields all of one point's coordinates. The
-    /// last panel is padded with copies of the last point.
+    /// Packs a cloud of `len` points into panels (SIMD-wide groups), where `coordinates(point)` yields all of
+    /// one point's coordinates. The last panel is padded with copies of the last point.
     pub fn of_rows<I: Iterator<Item = f64>>(
         len: usize,
         dimension: usize,
@@ -72,7 +75,8 @@ impl<T: Float> Panels<T> {
         })
     }
 
-    /// Allocates zeroed panels for `points` points, and calls `fill_panel(index, numbers)` on each panel.
+    /// Allocates zeroed panels (SIMD-wide groups of points, of `lines` vectors each) for `points` points, and
+    /// calls `fill_panel(index, numbers)` on each panel.
     fn filled(points: usize, lines: usize, fill_panel: impl Fn(usize, &mut [T]) + Sync) -> Self {
         let len = points.div_ceil(T::LANES) * lines * T::LANES;
         let mut storage = bytemuck::zeroed_vec::<T>(len + T::LANES);
@@ -90,8 +94,9 @@ impl<T: Float> Panels<T> {
         Self { storage, start, lines }
     }
 
-    /// Packs a cloud of `len` points from `coordinate(point, k)`. The last panel is padded with copies of the
-    /// last point, so that any bound on the scores of a panel's points holds for all its SIMD lanes.
+    /// Packs a cloud of `len` points into panels (SIMD-wide groups), from `coordinate(point, k)`. The last
+    /// panel is padded with copies of the last point, so that any bound on the scores of a panel's points
+    /// holds for all its SIMD lanes.
     pub fn of_points(len: usize, dimension: usize, coordinate: impl Fn(usize, usize) -> f64 + Sync) -> Self {
         Self::pack(len.next_multiple_of(T::LANES), dimension, dimension, |point, k| {
             coordinate(point.min(len - 1), k)

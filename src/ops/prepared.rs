@@ -22,8 +22,8 @@ use crate::strategy::Shape;
 /// The largest absolute value of a centred coordinate, in kernel units. Larger ones are clamped, so that a
 /// squared distance stays far from overflowing f32.
 const LARGEST_COORDINATE: f64 = 1e10;
-/// The fewest coordinates in one parallel task that computes distances from the centre. One thread handles
-/// fewer before another could wake.
+/// The fewest coordinates in one parallel task that computes points' distances from the clouds' centre. One
+/// thread finishes a smaller task before another could wake.
 const MIN_TASK_COORDINATES: usize = 1 << 16;
 
 /// A geometry and its weights, with the data derived from them that passes share: the centre, radii, k-d
@@ -37,7 +37,8 @@ pub(crate) struct Prepared {
     /// The two regular grids whose cells are the points, if the cost is a sum over their axes. Otherwise
     /// `None`.
     pub grids: Option<[Grid; 2]>,
-    /// The centred point clouds, or `None` if the geometry is a cost matrix.
+    /// The point clouds with their common centre and their distances from it, or `None` if the geometry is a
+    /// cost matrix.
     pub clouds: Option<Clouds>,
     least_costs: Arc<OnceLock<[Vec<f64>; 2]>>,
 }
@@ -57,10 +58,10 @@ pub(crate) struct Cloud {
     /// the cosine cost.
     points: Matrix,
     centre: Vec<f64>,
-    /// Each point's squared distance from the centre.
+    /// Each point's squared distance from the common centre of the two clouds.
     pub squared_radii: Vec<f64>,
-    /// A cache of the most recently packed [`Panels`] (of f32 or of f64), with the [`Packing`] that they
-    /// used.
+    /// A cache of the cloud's points as last packed for the kernels ([`Panels`] of f32 or of f64), with the
+    /// scale and order ([`Packing`]) that they used.
     packed: Mutex<Option<(Packing, Arc<dyn Any + Send + Sync>)>>,
 }
 
@@ -82,9 +83,9 @@ impl Prepared {
         Self::updated(None, problem)
     }
 
-    /// Prepares `problem`, reusing what it can from the `earlier` problem. A cloud that both problems share
-    /// keeps its radii and packed points if the centre is unchanged. A cloud that has moved smoothly keeps
-    /// its k-d order.
+    /// Derives the data that the passes of `problem` share, reusing what it can from the `earlier` problem,
+    /// if any. A cloud that both problems share keeps its radii and packed points if the centre is unchanged.
+    /// A cloud that has moved smoothly keeps its k-d order.
     pub fn updated(earlier: Option<&Self>, problem: &Problem) -> Self {
         let clouds = match &problem.geometry {
             Geometry::Dense(_) => None,
@@ -111,7 +112,8 @@ impl Prepared {
     }
 
     /// Returns the row minima `r_i = min_j C_ij`, and the column minima `min_i (C_ij − r_i)` of what remains.
-    /// A row or column with no finite cost gets 0. The result is computed once and cached.
+    /// They are subtracted from a cost matrix before it is rounded for the kernels. A row or column with no
+    /// finite cost gets 0. The result is computed once and cached.
     pub fn least_costs(&self) -> &[Vec<f64>; 2] {
         self.least_costs.get_or_init(|| {
             let finite = |least: f64| if least.is_finite() { least } else { 0.0 };
@@ -183,8 +185,8 @@ impl Cloud {
         centred_coordinate(self.points[(row, k)], self.centre[k], length)
     }
 
-    /// Returns the centred and scaled points packed into panels, reusing the last result if it had the same
-    /// `packing` and precision.
+    /// Returns the centred and scaled points in the kernels' SIMD layout, reusing the last result if it had
+    /// the same `packing` and precision.
     pub fn panels<T: Float>(&self, packing: Packing) -> Arc<Panels<T>> {
         // The cache's lock is not held while packing, because packing is parallel and rayon may run another
         // task that needs the lock on this thread.

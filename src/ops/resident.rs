@@ -21,7 +21,8 @@ const LEVEL_SAMPLE: usize = 21;
 /// that wraps the geometry adds its offsets or its order of points to `frames`.
 pub(crate) struct Resident<'a> {
     pub kernels: Box<dyn LoopKernels + 'a>,
-    /// The conversion to kernel units and order for each problem: a single entry, except in a batch.
+    /// For each problem in the device's loop, the conversion to the kernels' units and order of points: a
+    /// single entry, except in a batch.
     pub frames: Vec<ResidentUnits<'a>>,
     /// Returns, for an error of the device, whether the solve falls back to the CPU rather than failing.
     pub recovers_from: Box<dyn Fn(&Error) -> bool + Send + Sync + 'a>,
@@ -31,8 +32,8 @@ pub(crate) struct Resident<'a> {
 /// `C_ij = unit · K_ij + offsets[A][i] + offsets[B][j]`, and between their orders of points.
 pub(crate) struct ResidentUnits<'a> {
     pub unit: f64,
-    /// The cost offset of each point, in cost units, indexed by side and then by position in the kernels'
-    /// order.
+    /// The part of the cost that depends on one point alone, which the kernels leave out. It is in cost
+    /// units, indexed by side and then by position in the kernels' order.
     pub offsets: [Vec<f64>; 2],
     /// For each side, the problem's index of the point at each position in the kernels' order. `None` if the
     /// two orders are the same.
@@ -47,7 +48,8 @@ pub(crate) struct LoopStart<'a> {
     pub potential_b: &'a [f64],
 }
 
-/// The last iterate that a device's loop accepted, converted back to the problem's units and order of points.
+/// The last iterate of a device's Sinkhorn loop that Anderson acceleration's safeguard accepted, converted
+/// back to the problem's units and order of points.
 pub(crate) struct Snapshot {
     pub potentials: [Vec<f64>; 2],
     pub softmins: [Vec<f64>; 2],
@@ -72,8 +74,9 @@ impl<'a> Resident<'a> {
         Self { kernels: Box::new(kernels), frames, recovers_from: Box::new(|_| false) }
     }
 
-    /// Starts the device's loop, with one entry of `starts` for each problem. Returns `None` if the problems
-    /// exceed the device's limits, or if the device failed and the solve falls back to the CPU.
+    /// Starts a Sinkhorn loop that runs entirely on the device, with one entry of `starts` for each problem.
+    /// Returns `None` if the problems exceed the device's limits, or if the device failed and the solve falls
+    /// back to the CPU.
     pub fn start(&'a self, starts: &[LoopStart]) -> Result<Option<ResidentLoop<'a>>> {
         let (problems, levels): (Vec<_>, Vec<_>) =
             self.frames.par_iter().zip(starts).map(|(frame, start)| frame.lower(start)).unzip();
@@ -102,15 +105,16 @@ impl ResidentUnits<'_> {
     }
 
     /// Returns the value, in cost units, that is subtracted from a point's potential and softmin on the
-    /// device: its cost offset, minus `level` on side a and plus `level` on side b.
+    /// device: the part of the cost that depends on that point alone, minus the translation `level` on side a
+    /// and plus it on side b.
     #[inline]
     pub fn origin(&self, side: Side, position: usize, level: f64) -> f64 {
         self.offsets[side][position] + side.pick(-level, level)
     }
 
-    /// Converts a problem to kernel units, and also returns the *level* that was subtracted from b's
-    /// potential. The level is that potential's median, which can dwarf its variation when ρ ≫ ε. It is 0 for
-    /// a symmetric problem.
+    /// Converts the inputs of a device's Sinkhorn loop to kernel units, and also returns the *level*, the
+    /// constant that was subtracted from b's potential. The level is that potential's median, which can dwarf
+    /// its variation when ρ ≫ ε. It is 0 for a symmetric problem.
     fn lower(&self, start: &LoopStart) -> (LoweredProblem, f64) {
         let LoopStart { settings, sides, potential_b } = start;
         let weights: Vec<f64> =
@@ -122,8 +126,8 @@ impl ResidentUnits<'_> {
         (self.lower_at(start, level), level)
     }
 
-    /// Converts a problem to kernel units and order, with the constant `level` (in cost units) subtracted
-    /// from b's potential and added to a's.
+    /// Converts the inputs of a device's Sinkhorn loop to kernel units and order, with the constant `level`
+    /// (in cost units) subtracted from b's potential and added to a's.
     pub fn lower_at(
         &self,
         LoopStart { settings, sides, potential_b }: &LoopStart,
@@ -162,26 +166,28 @@ impl ResidentUnits<'_> {
 }
 
 impl ResidentLoop<'_> {
-    /// Waits for the next burst of iterations and returns a report for each problem. Returns `None` if the
-    /// device failed and the solve falls back to the CPU.
+    /// Waits for the device's next burst (the Sinkhorn iterations between two readbacks) and returns each
+    /// problem's progress. Returns `None` if the device failed and the solve falls back to the CPU.
     pub fn next_burst(&mut self) -> Result<Option<Vec<BurstReport>>> {
         self.resident.none_on_fallback(self.kernels.next_burst())
     }
 
-    /// Copies the last accepted iterates from the device, for [`snapshot`](Self::snapshot). Returns `false`
-    /// if the device failed and the solve falls back to the CPU.
+    /// Copies each problem's last accepted potentials and softmins from the device's Sinkhorn loop to the
+    /// host, for [`snapshot`](Self::snapshot). Returns `false` if the device failed and the solve falls back
+    /// to the CPU.
     pub fn read_back(&mut self) -> Result<bool> {
         Ok(self.resident.none_on_fallback(self.kernels.read_back())?.is_some())
     }
 
-    /// Restarts each stopped problem whose entry in `tolerances` is `Some`, with that new tolerance. Returns
-    /// `false` if the device failed and the solve falls back to the CPU.
+    /// Continues the device's Sinkhorn loop on each stopped problem whose entry in `tolerances` is `Some`,
+    /// with that new tolerance. Returns `false` if the device failed and the solve falls back to the CPU.
     pub fn resume(&mut self, tolerances: &[Option<f64>]) -> Result<bool> {
         Ok(self.resident.none_on_fallback(self.kernels.resume(tolerances))?.is_some())
     }
 
-    /// Returns the last accepted iterate that was read back for the problem of index `problem`, in that
-    /// problem's units and order. Returns `None` before the first iteration, or if f32 has overflowed.
+    /// Returns the last accepted potentials and softmins that were read back from the device's Sinkhorn loop
+    /// for problem number `problem`, in that problem's units and order. Returns `None` if none have been read
+    /// back, or if f32 has overflowed.
     pub fn snapshot(&self, problem: usize, sides: &[Constraint; 2]) -> Option<Snapshot> {
         let LoweredIterate { potentials, softmins, shift, stage, iterations } =
             self.kernels.accepted(problem)?;

@@ -5,7 +5,7 @@
 /// converges in few steps.
 const FACTORED_PAIRS_PER_POINT: usize = 32;
 /// The highest dimension d in which a Hessian product is computed on the device, by averaging d² products of
-/// coordinates over the plan.
+/// coordinates over the plan. Only the squared Euclidean cost allows that.
 const MAX_MEANS_DIMENSION: usize = 48;
 /// The largest ratio of mean cost to ε at which second derivatives are computed in f32. They are differences
 /// of terms that grow with this ratio, so their relative error is up to f32's roundoff times its square:

@@ -4,13 +4,14 @@
 //! second.
 
 /// The estimated duration of a whole solve, in dense passes, allowing for its coarse levels and its
-/// truncation.
+/// truncation. It decides whether a GPU, or tuning one, is worth its overhead.
 const SOLVE_PASSES: f64 = 12.0;
 /// The estimated fixed overhead of any solve on a GPU, in seconds: a few hundred dispatches and a dozen
 /// waits.
 const GPU_SOLVE_LATENCY: f64 = 0.01;
-/// The smallest pass, in multiply-adds, for which `Device::auto` measures the devices to choose one. Smaller
-/// problems run on the CPU: a pass takes under a millisecond there, which is less than the measurement would.
+/// The smallest pass, in multiply-adds, for which `Device::auto` may measure the devices to choose one.
+/// Smaller problems run on the CPU: a pass takes under a millisecond there, which is less than the
+/// measurement would.
 pub(crate) const MIN_MEASURED_WORK: usize = 1 << 24;
 /// The smallest pass, in multiply-adds, that runs on a GPU which the user chose with `Device::or_cpu`. Below
 /// this, the CPU's whole solve takes at most about a tenth of a second, which is less than compiling the

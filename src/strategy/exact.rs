@@ -2,27 +2,27 @@
 
 use super::shape::Shape;
 
-/// The most pairs for which the general exact solver runs the network simplex from a cold start. Larger
-/// problems get a warm start from an entropic solve, which on smaller ones would take longer than the
-/// simplex.
+/// The most pairs for which the exact (ε = 0) solver runs the network simplex from a cold start. Larger
+/// problems with no other start get one from an entropic solve, which on smaller ones would take longer than
+/// the simplex.
 pub(crate) const MAX_UNANNEALED_PAIRS: usize = 1 << 12;
-/// The most pairs for which the general exact solver stores the whole cost matrix. Scanning a matrix of this
-/// size is faster than launching a device's kernels.
+/// The most pairs for which the exact (ε = 0) solver's column generation stores the whole cost matrix of two
+/// clouds. Scanning a matrix of this size is faster than launching a device's kernels.
 pub(crate) const MAX_STORED_EXACT_PAIRS: usize = 1 << 20;
-/// The most pairs for which the dense exact solver is used. A larger cost matrix is far bigger than the CPU's
-/// caches.
+/// The most pairs for which an exact (ε = 0) balanced problem may be solved on its whole stored cost matrix.
+/// A larger cost matrix is far bigger than the CPU's caches.
 const MAX_DENSE_PAIRS: usize = 1 << 22;
-/// The most points, on both sides together, for which the dense exact solver is used. With more, each simplex
-/// pivot updates too many points.
+/// The most points, on both sides together, for which an exact (ε = 0) balanced problem may be solved on its
+/// whole stored cost matrix. With more, each simplex pivot updates too many points.
 const MAX_DENSE_POINTS: usize = 5_000;
-/// The fewest points per side for which an assignment between clouds searches a k-d tree, which from this
-/// size is faster than scanning each row of the cost matrix.
+/// The fewest points per side for which an exact assignment between low-dimensional clouds searches a k-d
+/// tree even if the cost matrix could be stored. From this size the tree is faster than scanning each row.
 const MIN_TREE_POINTS: usize = 1_200;
 /// The most points at the coarsest level of a multiscale assignment between clouds. That level is solved on
 /// its dense cost matrix.
 pub(crate) const MAX_COARSEST_POINTS: usize = 512;
-/// The fewest rows for which a dense assignment begins with an auction. With fewer, shortest augmenting paths
-/// match every row in less time than the auction's overhead.
+/// The fewest rows for which an exact assignment on a stored cost matrix may run an auction first. With
+/// fewer, shortest augmenting paths match every row in less time than the auction's overhead.
 const MIN_AUCTION_ROWS: usize = 48;
 /// The fewest points per side for which the dense simplex gets a warm start from matrix scaling (Sinkhorn
 /// iterations). With fewer, the simplex alone finishes sooner.

@@ -13,13 +13,14 @@ const NODES_PER_POINT: [f64; 3] = [80.0, 400.0, 2_400.0];
 /// The ratio of the pairs that a direct truncated pass visits to the pairs that it needs, in 1, 2 and 3
 /// dimensions. The excess comes from visiting whole tiles.
 const TILE_EXCESS: [f64; 3] = [1.0, 1.5, 2.5];
-/// The fixed overhead of each row and each column of a pass, as the number of pairs that take the same time.
+/// In the cost model for choosing the fast Gauss transform, the fixed overhead of each row and each column of
+/// a pass, as the number of pairs that take the same time.
 const PAIRS_PER_POINT: f64 = 150.0;
 /// The most lattice nodes per point of the two clouds, which keeps the Gauss transform's memory linear in the
 /// input.
 const MAX_NODES_PER_POINT: f64 = 8.0;
-/// The estimated margin of a tile search, in natural-log weight: it keeps columns down to
-/// `exp(−SEARCH_DEPTH)` times the truncation tolerance.
+/// When a truncated pass's cost is estimated, it is assumed to keep columns whose weight, relative to the
+/// row's largest, is down to `exp(−SEARCH_DEPTH)` times the truncation tolerance.
 const SEARCH_DEPTH: f64 = 7.0;
 /// The host's overhead in a pass that it drives, in seconds of one core per point. It is charged to the Gauss
 /// transform where the GPU would otherwise run whole iterations without the host.
@@ -35,11 +36,13 @@ pub(crate) struct SampledCounts {
     pub dimension: usize,
     /// The number of nodes in the Gauss transform's lattice.
     pub nodes: f64,
-    /// The mean fraction of the other cloud's points that one row visits in a direct truncated pass.
+    /// The mean fraction of the other cloud's points that one row visits in a truncated pass with no Gauss
+    /// transform.
     pub direct_share: f64,
-    /// The mean fraction of a cloud's points that one lattice node visits.
+    /// The mean fraction of a cloud's points that one node of the Gauss transform's lattice visits.
     pub node_share: f64,
-    /// The fraction of a's points that lie outside the lattice's coverage, plus the same fraction for b.
+    /// The fraction of a's points that lie outside the region of the Gauss transform's lattice and are paired
+    /// directly, plus the same fraction for b.
     pub stray_share: f64,
 }
 
@@ -47,7 +50,7 @@ pub(crate) struct SampledCounts {
 /// that would take as long.
 #[derive(Clone, Copy)]
 pub(crate) struct PairCounts {
-    /// The time of a direct truncated pass, in pair visits.
+    /// The estimated time of a truncated pass with no Gauss transform, in pair visits.
     pub direct: f64,
     /// The time of a pass through the Gauss transform, in pair visits. It is infinite if the lattice is too
     /// large.

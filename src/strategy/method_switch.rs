@@ -18,10 +18,11 @@ use super::passes::Strategy;
 use super::path::Path;
 use super::profile::DeviceProfile;
 
-/// The estimated number of pairs that a truncated pass visits for each pair that holds mass.
+/// The number of pairs that a truncated pass is assumed to visit for each pair that holds mass, when its time
+/// is estimated. The excess comes from visiting whole tiles.
 const VISITS_PER_PAIR: f64 = 8.0;
-/// The estimated number of pairs that a truncated pass visits for each point, in addition to those in
-/// proportion to the pairs that hold mass.
+/// When a truncated pass's time is estimated, the number of pairs that it is assumed to visit for each point,
+/// in addition to those in proportion to the pairs that hold mass.
 const VISITS_PER_ROW: f64 = 300.0;
 /// The host's O(N) work in one Sinkhorn iteration, outside the passes, in seconds of one core per point.
 const CONTROL_SECONDS: f64 = 100e-9;
@@ -30,24 +31,28 @@ const ITERATION_SECONDS: f64 = 4e-6;
 /// The O(N) work in one Sinkhorn iteration that runs entirely on a GPU, outside the passes, in seconds per
 /// point.
 const GPU_CONTROL_SECONDS: f64 = 5e-9;
-/// The time of one annealing stage of Newton's method, in seconds of one core per listed pair, before
-/// allowing for fill-in.
+/// The estimated time of one annealing stage of Newton's method, in seconds of one core per pair of its
+/// sparse plan, before allowing for the Cholesky factor's fill-in.
 const NEWTON_PAIR_SECONDS: f64 = 250e-9;
-/// The additional time of one annealing stage of Newton's method, in seconds of one core per point.
+/// The estimated time of one annealing stage of Newton's method, in seconds of one core per point, in
+/// addition to its time per pair.
 const NEWTON_POINT_SECONDS: f64 = 3e-6;
 /// The number of passes that each annealing stage of Newton's method needs to build its list of pairs.
 const NEWTON_PASSES: f64 = 5.0;
-/// The list length, in pairs per point, at which fill-in of the Cholesky factor doubles the time per pair of
-/// Newton's method.
+/// The number of pairs per point in the sparse plan at which fill-in of the Cholesky factor is assumed to
+/// double the time per pair of Newton's method.
 const FILL_IN_PAIRS_PER_POINT: f64 = 24.0;
-/// The number of cells into which a coarse correction merges each side. It is small enough for the merged
-/// problem to list all its pairs.
+/// The number of cells into which a coarse correction (a multigrid-like step on the potentials' slow modes)
+/// merges each side. It is small enough for the merged problem to list all its pairs.
 pub(crate) const CORRECTION_CELLS: usize = 128;
-/// The time of a coarse correction's f64 visit to every pair, in seconds of one core per pair.
+/// The estimated time to sum the plan over merged cells in f64, for a coarse correction of the potentials, in
+/// seconds of one core per pair of points.
 const CORRECTION_PAIR_SECONDS: f64 = 4e-9;
-/// The additional time of a coarse correction, in seconds of one core per pair and per coordinate.
+/// The estimated time to compute the costs for a coarse correction of the potentials, in seconds of one core
+/// per pair and per coordinate.
 const CORRECTION_COORDINATE_SECONDS: f64 = 0.5e-9;
-/// The time to solve a coarse correction's merged problem, in seconds of one core.
+/// The estimated time to solve the small problem between merged cells in a coarse correction of the
+/// potentials, in seconds of one core.
 const MERGED_PROBLEM_SECONDS: f64 = 0.02;
 
 /// Accelerated Sinkhorn takes about `COLD_START_FACTOR · √(blur / ε)` iterations from a cold start. `blur` is
@@ -56,38 +61,40 @@ const COLD_START_FACTOR: f64 = 6.0;
 /// The smallest predicted number of cold-start iterations that can trigger an early switch to Newton's
 /// method. A smaller prediction is within the model's error, and is ignored.
 const MIN_PREDICTED_ITERATIONS: f64 = 150.0;
-/// The safety factor on the forecast of the remaining iterations. The forecast extrapolates the last
-/// convergence rate, which tends to be optimistic.
+/// The safety factor on the forecast of the remaining Sinkhorn iterations, when deciding whether to switch
+/// method. The forecast extrapolates the last convergence rate, which tends to be optimistic.
 const FORECAST_MARGIN: usize = 4;
-/// The number of iterations before a method switch is first considered. Later reviews come each time the
-/// iteration count has grown by a quarter, and at least half this number apart.
+/// The number of Sinkhorn iterations before a switch to Newton's method or a coarse correction is first
+/// considered, unless slow convergence was predicted. Later reviews come each time the iteration count has
+/// grown by a quarter, and at least half this number apart.
 const FIRST_REVIEW: usize = 24;
-/// The number of iterations after which a loop on the GPU first returns control to the host, so that a method
-/// switch can be considered. Later returns come each time the count has doubled.
+/// The number of iterations after which a loop on the GPU first returns control to the host, so that a switch
+/// to Newton's method or a coarse correction can be considered. Later returns come each time the count has
+/// doubled.
 const FIRST_RECALL: usize = 160;
 /// The number of Sinkhorn iterations after which a solve switches to Newton's method whatever its estimated
-/// time, because they may never converge. On a GPU it is multiplied by the speed-up over the host, up to
-/// [`MAX_PATIENCE`].
+/// time, because they may never converge. Newton's pair list must still fit. On a GPU the number is
+/// multiplied by the speed-up over the host, up to [`MAX_PATIENCE`].
 const PATIENCE: usize = 400;
 /// The most Sinkhorn iterations, on however fast a GPU, before a solve switches to Newton's method whatever
-/// its estimated time.
+/// its estimated time, provided that its pair list fits.
 const MAX_PATIENCE: usize = 4_000;
 /// The longest pair list, in pairs per point, with which Newton's method is chosen for its speed while ε is
-/// still being annealed.
+/// still being annealed. A small problem that lists every pair is exempt.
 const MAX_ANNEALING_PAIRS_PER_POINT: usize = 24;
 
 /// The estimated size of the sparse list of pairs on which Newton's method would work at one ε.
 #[derive(Clone, Copy)]
 pub(crate) struct ListSize {
-    /// The estimated number of pairs in the list.
+    /// The estimated number of pairs that hold mass, which Newton's method would list.
     pub pairs: usize,
-    /// Whether the estimated number of pairs is within the memory limit for a list.
+    /// Whether Newton's sparse list of pairs is estimated to fit within its memory limit.
     pub fits: bool,
-    /// Whether the list would hold all N·M pairs.
+    /// Whether the problem is so small that Newton's method would list all N·M pairs.
     pub is_complete: bool,
 }
 
-/// The progress of a run of Sinkhorn iterations, as the [`Planner`] needs it.
+/// The progress of a run of Sinkhorn iterations, from which the [`Planner`] decides whether to switch method.
 #[derive(Clone, Copy)]
 pub(crate) struct RunState {
     pub iterations: usize,
@@ -101,19 +108,22 @@ pub(crate) struct RunState {
 /// Monitors the Sinkhorn iterations on a problem's finest level, and decides when to switch to Newton's
 /// method or to apply a coarse correction.
 pub(crate) struct Planner {
-    /// The solve's iteration count when the planner was created, such as the iterations spent on coarse
-    /// levels.
+    /// The solve's iteration count when Sinkhorn iterations began on the finest level. It includes those
+    /// spent on coarse levels.
     first_iteration: usize,
     /// The number of Sinkhorn iterations that theory predicts for a cold start, if Newton's method is
-    /// estimated to be faster than that many. Otherwise 0.
+    /// estimated to be faster than that many, so that the solve should switch early. Otherwise 0, as after
+    /// Newton's method has failed.
     predicted: f64,
-    /// The iteration count at which a method switch is next considered.
+    /// The iteration count at which a switch to Newton's method or a coarse correction is next considered.
     next_review: usize,
-    /// The annealing stage at the last call of `review`, or `u32::MAX` before the first.
+    /// The annealing stage at the last call of `review`, or `u32::MAX` before the first. If slow convergence
+    /// was predicted, each new stage prompts a check for a switch to Newton's method.
     reviewed_stage: u32,
     /// The iteration count at the last coarse correction, or at the start if there has been none.
     last_correction: usize,
-    /// The number of coarse corrections so far.
+    /// The number of coarse corrections of the potentials so far. Each raises the saving that the next must
+    /// promise.
     corrections: i32,
     /// The iteration count before which Newton's method is not retried. It is 0 until an attempt has failed
     /// to finish the solve.
@@ -121,7 +131,8 @@ pub(crate) struct Planner {
 }
 
 impl Planner {
-    /// Returns a planner for a run that starts when the solve has done `iterations` iterations.
+    /// Returns the planner of method switches for a run of Sinkhorn iterations that starts when the solve has
+    /// done `iterations` iterations.
     ///
     /// For a cold start, `blur_over_epsilon` is the ε above which most pairs hold mass, divided by the final
     /// ε. For a warm start it is 0. `list` estimates Newton's pair list at the final ε, and is called only if
@@ -133,8 +144,8 @@ impl Planner {
         list: impl FnOnce() -> ListSize,
     ) -> Self {
         let predicted = COLD_START_FACTOR * blur_over_epsilon.sqrt();
-        // The prediction does not apply to grids, whose coarse levels remove the slow modes on which it is
-        // based.
+        // The predicted number of cold-start iterations does not apply to grids, whose coarse levels remove
+        // the slow modes on which it is based.
         let is_slow = predicted >= MIN_PREDICTED_ITERATIONS && strategy.shape.grids.is_none() && {
             let seconds = MethodSeconds { strategy, list: list() };
             seconds.newton(0) < predicted * seconds.iteration(strategy)
@@ -205,8 +216,9 @@ impl Planner {
     }
 
     /// Returns whether Newton's method should take over from Sinkhorn iterations that rounding has stalled.
-    /// It is `false` once Newton's method has failed to finish this solve. After a stall in f32, Newton's
-    /// method must also be faster than repeating as many iterations in f64 on the host.
+    /// It is `false` if its pair list would not fit, or once it has failed to finish this solve. After a
+    /// stall in f32, Newton's method must also be faster than repeating as many iterations in f64 on the
+    /// host.
     pub fn prefers_newton(&self, strategy: &Strategy, iterations: usize, list: ListSize) -> bool {
         let seconds = MethodSeconds { strategy, list };
         let in_f64 = seconds.on_host(DeviceProfile::cpu::<f64>);
@@ -215,7 +227,8 @@ impl Planner {
     }
 }
 
-/// The cost model that estimates each method's time in seconds, for one problem at one ε.
+/// The cost model that estimates the seconds of a Sinkhorn iteration, of Newton's method and of a coarse
+/// correction, for one problem at one ε.
 struct MethodSeconds<'a> {
     strategy: &'a Strategy,
     list: ListSize,
@@ -265,7 +278,7 @@ impl MethodSeconds<'_> {
     }
 
     /// Returns the number of iterations after which the solve switches to Newton's method whatever its
-    /// estimated time. It grows with the device's speed-up over the host.
+    /// estimated time, if its pair list fits. It grows with the device's speed-up over the host.
     fn patience(&self) -> usize {
         let speedup =
             self.iteration(&self.on_host(DeviceProfile::cpu::<f32>)) / self.iteration(self.strategy);
@@ -279,7 +292,8 @@ impl MethodSeconds<'_> {
         if !list.fits {
             return f64::INFINITY;
         }
-        // The list roughly halves at each annealing stage, so the lengths sum as a geometric series.
+        // Newton's list of pairs roughly halves at each annealing stage, so the lengths sum as a geometric
+        // series.
         let pairs = list.pairs as f64 * (2.0 - (-f64::from(stage)).exp2());
         let fill_in = if list.is_complete {
             1.0

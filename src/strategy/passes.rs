@@ -17,10 +17,11 @@ const MIN_SORTED_PAIRS: usize = 1 << 19;
 /// The most cells along one axis for which grids are solved one axis at a time, because an axis of length n
 /// needs a table of n² entries. Grids with a longer axis are solved as point clouds.
 const LONGEST_AXIS: usize = 2_048;
-/// A GPU uses screening and a sampled kernel only if a dense pass takes at least as long as this many round
-/// trips between host and GPU. That is about the time of ten inexact steps.
+/// A GPU screens for tiles to skip, and samples the kernel for cheap inexact steps, only if a dense pass
+/// takes at least as long as this many round trips between host and GPU. That is about the time of ten
+/// inexact steps.
 const MIN_SCREENED_ROUND_TRIPS: f64 = 5.0;
-/// The lowest dimension in which a GPU's matrix units (tensor cores) compute the inner products. Their
+/// The lowest dimension in which a GPU's matrix units (tensor cores) may compute the inner products. Their
 /// results pass through workgroup memory, which takes as long as this many multiply-adds per pair.
 pub(crate) const MIN_MATRIX_UNIT_DIMENSION: usize = 16;
 /// The largest ε at which whole iterations run on the GPU, as a multiple of the *blurring ε* (above which
@@ -30,11 +31,11 @@ const MAX_DEVICE_LOOP_BLUR: f64 = 100.0;
 /// The CPU solves between grids in f32 only if the rounding error of the costs, in units of ε, is at most
 /// this fraction of the tolerance.
 const MAX_GRID_ROUNDING: f64 = 0.05;
-/// The lowest dimension in which the CPU precomputes the cost matrix of two clouds. In lower dimensions, a
+/// The lowest dimension in which the CPU may precompute the cost matrix of two clouds. In lower dimensions, a
 /// pass over the points is about as fast as one over stored costs.
 const MIN_WIDE_DIMENSION: usize = 96;
-/// The most entries of a precomputed cost matrix per coordinate of the input clouds, which keeps memory
-/// linear in the input.
+/// The CPU precomputes the cost matrix of high-dimensional clouds only if it has at most this many entries
+/// per coordinate of their points, which keeps memory linear in the input.
 const MAX_COSTS_PER_COORDINATE: usize = 2;
 /// The fewest entries for which f64 kernels read an f32 cost matrix in place. A smaller matrix is faster to
 /// copy into the kernels' packed layout.
@@ -46,7 +47,8 @@ const MIN_IN_PLACE_PAIRS: usize = 1 << 22;
 pub(crate) struct Strategy {
     pub shape: Shape,
     pub profile: DeviceProfile,
-    /// The optimisations that the passes are allowed to use. A solve need not use them all.
+    /// The optimisations (kinds of truncation, caching and so on) that the passes are allowed to use. A solve
+    /// need not use them all.
     pub paths: Paths,
     /// If passes use the fast Gauss transform, the estimated time of one pass, as the number of pair visits
     /// that would take as long. Otherwise `None`.
@@ -95,8 +97,8 @@ impl Strategy {
         self.paths.contains(path)
     }
 
-    /// Returns whether passes may skip negligible tiles, by a tile search or by screening, and so use up
-    /// their truncation tolerance.
+    /// Returns whether passes may skip negligible tiles, found by bounding boxes or by an earlier dense pass,
+    /// and so use up their truncation tolerance.
     pub fn truncates(&self) -> bool {
         self.allows(Path::TileSearch) || self.allows(Path::Screening)
     }

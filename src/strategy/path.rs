@@ -16,7 +16,8 @@ pub(crate) enum Path {
     HeavyTails,
     /// Bounding boxes in a k-d tree rule out the tiles of pairs that hold negligible mass.
     TileSearch,
-    /// Passes go through a lattice of nodes, by the fast Gauss transform.
+    /// Passes between large clouds sum through a lattice of nodes rather than pair by pair: the fast Gauss
+    /// transform.
     GaussTransform,
     /// One dense pass finds the tiles of pairs that hold mass, and later passes visit only those.
     Screening,
@@ -25,7 +26,8 @@ pub(crate) enum Path {
     StoredKernel,
     /// One visit to each pair gives the softmins of both sides.
     BothSides,
-    /// Cheap inexact steps, on a sampled kernel or a coarse lattice, run between full iterations.
+    /// Cheap approximate Sinkhorn steps, on a random sample of the kernel or a coarse Gauss transform, run
+    /// between full iterations.
     SampledKernel,
     /// Whole iterations run on the GPU, with no readback after each pass.
     DeviceLoop,
@@ -80,7 +82,7 @@ impl Path {
         Path::GromovCells,
     ];
 
-    /// Returns the path's name and the reason for using it, as `--explain` shows them to the user.
+    /// Returns the optional method's name and the reason for using it, as `--explain` shows them to the user.
     pub fn describe(self) -> &'static str {
         match self {
             Path::StoredCosts => "stored costs, because the matrix is small or the dimension is high",
@@ -116,7 +118,7 @@ impl Path {
     }
 }
 
-/// A set of [`Path`]s, stored as a bit mask.
+/// A set of a solve's optional methods and optimisations ([`Path`]s), stored as a bit mask.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Paths(u32);

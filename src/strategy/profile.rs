@@ -8,18 +8,19 @@ use crate::numeric::simd::Float;
 const CORE_RATE: f64 = 6.3e10;
 /// The time of a CPU pass in f64, as a multiple of its time in f32.
 const F64_SLOWDOWN: f64 = 3.0;
-/// The multiply-adds that a CPU pass needs for each thread that it keeps busy. A small pass cannot use all
-/// the threads.
+/// The multiply-adds that a CPU pass needs for each thread that it keeps busy, in the model that estimates
+/// its time. A small pass cannot use all the threads.
 const WORK_PER_THREAD: f64 = (1 << 24) as f64;
-/// The most threads that speed up the host's work outside passes. More threads gain little there.
+/// The most threads that time estimates assume to speed up the host's work outside passes. More threads gain
+/// little there.
 const MAX_CONTROL_THREADS: usize = 2;
 
 /// A device's speed, memory and features, to within a factor of a few. Work is counted in multiply-adds.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct DeviceProfile {
     pub is_gpu: bool,
-    /// The speed of a dense pass, in multiply-adds per second. For a hardware GPU it is measured before the
-    /// first long solve, and otherwise it is a nominal value.
+    /// The device's speed in a dense pass, in multiply-adds per second. For a hardware GPU it is measured
+    /// before the first long solve, and otherwise it is a nominal value.
     pub rate: f64,
     /// The time of a round trip from the host to the device and back, in seconds.
     pub latency: f64,
@@ -58,7 +59,7 @@ impl DeviceProfile {
     }
 
     /// Returns the profile of the reference backend, which has only dense passes. It borrows the f64 CPU's
-    /// speed, so that it switches method where the CPU would.
+    /// speed, so that it switches from Sinkhorn iterations to Newton's method where the CPU would.
     pub fn reference(threads: usize) -> Self {
         Self { features: Paths::default(), ..Self::cpu::<f64>(threads) }
     }

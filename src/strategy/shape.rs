@@ -24,10 +24,10 @@ pub(crate) struct Shape {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct GridSizes {
     pub longest_axis: usize,
-    /// An upper bound on the length of the pass's intermediate arrays: the product, over the axes, of the
-    /// longer of the two grids' lengths.
+    /// An upper bound on the length of the intermediate arrays of a pass that reduces one grid axis at a
+    /// time: the product, over the axes, of the longer of the two grids' lengths.
     pub most_cells: usize,
-    /// The estimated work of a separable pass, in multiply-adds.
+    /// The estimated work of a pass that reduces one grid axis at a time, in multiply-adds.
     pub work: usize,
 }
 

@@ -19,7 +19,8 @@ const MIN_COARSENED_CELLS: usize = 2_048;
 /// because its cells would be too few to represent it.
 pub(crate) const MIN_COARSENED_POINTS: usize = 1_000;
 
-/// Returns whether a cold start on a problem of this `shape` first solves a coarser problem (multiscale).
+/// Returns whether a problem of this `shape` is large enough for a cold start to gain from first solving a
+/// coarser problem (multiscale).
 pub(crate) fn coarsens(shape: Shape) -> bool {
     if shape.grids.is_some() {
         return shape.lens.iter().all(|&cells| cells >= MIN_COARSENED_CELLS);
@@ -28,20 +29,20 @@ pub(crate) fn coarsens(shape: Shape) -> bool {
         || shape.is_high_dimension() && shape.pairs() >= MIN_COARSENED_PAIRS_IN_HIGH_DIMENSION
 }
 
-/// A cloud counts as heavy-tailed if at least this fraction of its mass is in very wide leaves of its k-d
-/// tree (see [`TAIL_WIDTH`]). It is half of the default tolerance, so a thinner tail seldom delays
-/// convergence.
+/// When a coarse level is built, a low-dimensional cloud counts as heavy-tailed if at least this fraction of
+/// its mass is in very wide leaves of its k-d tree (see [`TAIL_WIDTH`]). It is half of the default tolerance,
+/// so a thinner tail seldom delays convergence.
 const MIN_TAIL_SHARE: f64 = 5e-4;
-/// A k-d leaf counts as very wide if the cost from its centre to its farthest point exceeds this multiple of
-/// ε, or of the same cost in a typical leaf if that is larger.
+/// In the test for a heavy-tailed cloud, a k-d leaf counts as very wide if the cost from its centre to its
+/// farthest point exceeds this multiple of ε, or of the same cost in a typical leaf if that is larger.
 const TAIL_WIDTH: f64 = 64.0;
-/// The largest cost from a k-d leaf's centre to its points, in units of ε, at which the centre can represent
-/// them. The coarse level of a heavy-tailed cloud keeps the points of wider leaves unmerged.
+/// The coarse level of a heavy-tailed cloud keeps a k-d leaf's points unmerged if the cost from its centre to
+/// the farthest exceeds this multiple of ε, or of twice a typical leaf's width if that is larger.
 const KEPT_LEAF_WIDTH: f64 = 4.0;
 
-/// Returns whether a cloud has a heavy tail of scattered points. `width` is the typical cost from a k-d
-/// leaf's centre to its points. `share_over(limit)` returns the fraction of the mass in leaves whose radius,
-/// as a cost, exceeds `limit`.
+/// Returns whether a cloud has a heavy tail of scattered points, which its coarse level should keep unmerged.
+/// `width` is the typical cost from a k-d leaf's centre to its points. `share_over(limit)` returns the
+/// fraction of the mass in leaves whose radius, as a cost, exceeds `limit`.
 pub(crate) fn is_heavy_tailed(width: f64, epsilon: f64, share_over: impl FnOnce(f64) -> f64) -> bool {
     share_over(TAIL_WIDTH * width.max(epsilon)) >= MIN_TAIL_SHARE
 }
@@ -52,26 +53,28 @@ pub(crate) fn kept_leaf_width(width: f64, epsilon: f64) -> f64 {
     KEPT_LEAF_WIDTH * epsilon.max(2.0 * width)
 }
 
-/// The largest displacement of the points between two solves, as a mean cost in units of ε, for which the
-/// previous potentials are used as a warm start. Beyond it, annealing from a cold start is faster.
+/// The largest displacement of the points between two evaluations of a loss with a given ε, as a mean cost in
+/// units of ε, for which the previous potentials are used as a warm start. Beyond it, annealing from a cold
+/// start is faster.
 pub(crate) const MAX_WARM_DISPLACEMENT: f64 = 2.0;
 /// The most pairs for which a pair list, such as that of Newton's method, simply holds all of them. Up to
 /// this size that is faster than selecting those with mass.
 pub(crate) const MAX_COMPLETE_LIST: usize = 1 << 14;
 
-/// The highest dimension in which Gromov-Wasserstein always uses the exact low-rank factors of a cloud's
-/// squared distances, because the contraction on them is cheap for any number of points.
+/// The highest dimension in which Gromov-Wasserstein prefers the exact low-rank factors of a cloud's squared
+/// distances to their matrix, however few its points, because the contraction on them is cheap for any number
+/// of points.
 pub(crate) const MAX_CHEAP_FACTORS: usize = 64;
-/// Above [`MAX_CHEAP_FACTORS`] dimensions, Gromov-Wasserstein uses the low-rank factors of a cloud's squared
-/// distances only if the cloud has at least this many points per dimension.
+/// Above [`MAX_CHEAP_FACTORS`] dimensions, Gromov-Wasserstein prefers the low-rank factors of a cloud's
+/// squared distances to a storable matrix only if the cloud has at least this many points per dimension.
 const MIN_POINTS_PER_FACTOR: usize = 4;
-/// The smallest N + M for which Gromov-Wasserstein takes steps on an accurate low-rank approximation of the
-/// distances. A step on the stored distances costs N + M multiply-adds per pair, which from this size is far
-/// more than a step on the approximation.
+/// The smallest N + M for which Gromov-Wasserstein may take steps on an accurate low-rank approximation of
+/// the distances. A step on the stored distances costs N + M multiply-adds per pair, which from this size is
+/// far more than a step on the approximation.
 const MIN_SURROGATE_POINTS: usize = 2_000;
-/// The range of N + M in which Gromov-Wasserstein begins on a rough low-rank approximation of the distances,
-/// because exact steps are too cheap to repay an accurate one. It applies only to a start from the product
-/// plan, because a rough approximation cannot be trusted to choose among starts.
+/// The range of N + M in which Gromov-Wasserstein may begin on a rough low-rank approximation of the
+/// distances, because exact steps are too cheap to repay an accurate one. It applies only to a start from the
+/// product plan, because a rough approximation cannot be trusted to choose among starts.
 const ROUGH_SURROGATE_POINTS: Range<usize> = 1_024..2_500;
 /// The most points per side for which a Gromov-Wasserstein solve always finishes on the exact distances,
 /// rather than on a low-rank approximation.
@@ -82,10 +85,11 @@ pub(crate) const MAX_UNSAMPLED_POINTS: usize = 2_048;
 /// The most pairs for which Gromov-Wasserstein solves from each candidate initial plan to the full tolerance,
 /// because steps are cheap. Larger problems compare the candidates at a looser tolerance.
 pub(crate) const MAX_THOROUGH_PAIRS: usize = 1 << 16;
-/// The estimated number of passes in the inner transport solve of one Gromov-Wasserstein step.
+/// The estimated number of passes in the inner transport solve of one Gromov-Wasserstein step, used to choose
+/// its device.
 const PASSES_PER_STEP: usize = 16;
-/// The fewest points for which a nearest-neighbour graph is built with the transport kernels. With fewer,
-/// comparing all pairs directly takes less time than setting the kernels up.
+/// The fewest points for which Gromov-Wasserstein's nearest-neighbour graph may be built with the transport
+/// kernels. With fewer, comparing all pairs directly takes less time than setting the kernels up.
 pub(crate) const MIN_NEIGHBOUR_KERNEL_POINTS: usize = 512;
 
 /// Returns whether Gromov-Wasserstein should represent a cloud's squared distances by their exact low-rank
@@ -106,26 +110,29 @@ pub(crate) fn merged_cell_sizes(lens: [usize; 2]) -> Option<[usize; 2]> {
 /// approximation of the distances.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct SurrogateEffort {
-    /// The highest rank of the approximation of each distance matrix.
+    /// The highest rank of the approximation of each distance matrix on which Gromov-Wasserstein takes its
+    /// first steps.
     pub max_rank: usize,
-    /// The residual at which the surrogate steps stop if exact steps follow. A lower one would be wasted,
-    /// because the exact problem's fixed point is slightly different.
+    /// The residual at which Gromov-Wasserstein's steps on low-rank approximate distances stop, if steps on
+    /// the exact distances follow. A lower one would be wasted, because the exact problem's fixed point is
+    /// slightly different.
     pub tolerance: f64,
-    /// The most steps on the surrogate, if steps on the exact distances follow.
+    /// The most Gromov-Wasserstein steps on low-rank approximate distances, if steps on the exact distances
+    /// follow.
     pub max_steps: usize,
 }
 
-/// Chooses the low-rank surrogate for a Gromov-Wasserstein solve that may take `steps` more steps. Returns
-/// `None` if every step should use the exact distances. `starts_from_product` says that the initial plan is
-/// the product of the weights.
+/// Chooses the rank and the budget of the steps on low-rank approximate distances, for a Gromov-Wasserstein
+/// solve that may take `steps` more steps. Returns `None` if every step should use the exact distances.
+/// `starts_from_product` says that the initial plan is the product of the weights.
 pub(crate) fn surrogate_effort(
     [rows, columns]: [usize; 2],
     starts_from_product: bool,
     steps: usize,
 ) -> Option<SurrogateEffort> {
     if starts_from_product && ROUGH_SURROGATE_POINTS.contains(&(rows + columns)) {
-        // Rough steps get at most half of the budget, so that if they fail to converge, enough is left for
-        // the exact steps.
+        // Steps on the rough low-rank distances get at most half of the budget, so that if they fail to
+        // converge, enough is left for the exact steps.
         return Some(SurrogateEffort { max_rank: 16, tolerance: 2e-2, max_steps: (steps / 2).min(50) });
     }
     let accurate = SurrogateEffort { max_rank: 64, tolerance: 1e-3, max_steps: steps.saturating_sub(1) };
@@ -140,7 +147,7 @@ pub(crate) fn contraction_work([rows, columns]: [usize; 2], exponent: f64) -> us
 }
 
 /// The time that the host takes to compute one entry of a plan, as a multiple of the time per entry of a pass
-/// on the device.
+/// on the device. It helps choose whether to sample pairs by reading whole rows.
 const HOST_ENTRY_SLOWDOWN: usize = 16;
 /// The time that the host takes to compute one entry of a plan, as a multiple of the time to test one entry
 /// for one draw in an exponential race (Gumbel-max sampling).

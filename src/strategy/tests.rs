@@ -60,8 +60,8 @@ fn grids_go_one_axis_at_a_time_within_the_devices_largest_array() {
     assert!(cramped.allows(Path::TileSearch) && !cramped.allows(Path::SeparableGrid));
 }
 
-/// Returns the iteration at which a run that never converges first switches method, and the method that it
-/// switches to.
+/// Returns the iteration at which a run that never converges first switches from Sinkhorn iterations to
+/// another method, and the method that it switches to.
 fn first_method_switch(shape: Shape, profile: DeviceProfile, pairs_per_point: usize) -> (usize, Path) {
     let list = || ListSize { pairs: pairs_per_point * shape.lens[0], fits: true, is_complete: false };
     let strategy = Strategy::new(shape, profile);

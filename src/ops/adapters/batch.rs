@@ -27,15 +27,16 @@ pub(crate) struct BatchMember {
 struct BatchShape {
     form: Form,
     dimension: usize,
-    /// The number of points that each member is padded to on each side. It is a power of two.
+    /// The number of points that each problem of a GPU batch is padded to on each side. It is a power of two.
     slot: usize,
     /// The WGSL source of each side's aprox, which identifies its kind of penalty.
     aprox: [&'static str; 2],
 }
 
 impl BatchMember {
-    /// Lowers a problem for a batch. Returns `None` if it has far points, whose costs f32 would round too
-    /// coarsely. `strategy` must be the problem's strategy for dense passes on the GPU.
+    /// Converts a problem to kernel units for a GPU batch. Returns `None` if it has distant outliers, whose
+    /// costs f32 would round too coarsely. `strategy` must be the problem's strategy for dense passes on the
+    /// GPU.
     pub fn new(
         prepared: &Prepared,
         penalties: &[Penalty; 2],
@@ -43,7 +44,8 @@ impl BatchMember {
         strategy: &Strategy,
     ) -> Option<Self> {
         let [rows, columns] = strategy.shape.lens;
-        // A slot is at least as large as the kernels' block of pairs, so that no block spans two slots.
+        // Each problem is padded to at least the side of the kernels' block of pairs, so that no block spans
+        // two problems.
         let least_slot = if strategy.shape.is_high_dimension() { BLOCK } else { TILE_ROWS };
         let slot = rows.max(columns).next_power_of_two().max(least_slot);
         far_points(prepared, accuracy).iter().all(Vec::is_empty).then(|| {
@@ -61,9 +63,9 @@ impl BatchMember {
         })
     }
 
-    /// Partitions labelled members into groups that can each form one batch: they have the same
-    /// [`BatchShape`], and at most `capacity(dimension)` padded points on each side in total. A member that
-    /// alone exceeds the capacity is in no group.
+    /// Partitions labelled problems into groups that can each form one GPU batch: they have the same cost
+    /// formula, dimension, padded size and kinds of penalty, and at most `capacity(dimension)` padded points
+    /// on each side in total. A problem that alone exceeds the capacity is in no group.
     pub fn groups<L>(
         members: impl Iterator<Item = (L, BatchMember)>,
         capacity: impl Fn(usize) -> usize,
@@ -81,7 +83,7 @@ impl BatchMember {
     }
 }
 
-/// The members of a batch, viewed as one geometry in which each member is padded to the slot size.
+/// The problems of a GPU batch, viewed as one geometry in which each is padded to the same number of points.
 pub(crate) struct PaddedMembers(Vec<BatchMember>);
 
 impl PaddedMembers {
@@ -93,7 +95,8 @@ impl PaddedMembers {
         &self.0[member].geometry.units
     }
 
-    /// Concatenates one vector for each member, filling each up to the slot size with `padding`.
+    /// Concatenates one vector for each problem of the batch, filling each up to the common padded length
+    /// with `padding`.
     fn concatenate_padded(&self, numbers: impl Iterator<Item = impl AsRef<[f64]>>, padding: f64) -> Vec<f64> {
         let mut all = vec![padding; self.0.len() * self.slot()];
         for (slot, own) in all.chunks_mut(self.slot()).zip(numbers) {
@@ -136,8 +139,9 @@ pub(crate) struct Batch {
 }
 
 impl Batch {
-    /// Uploads one of the groups from [`BatchMember::groups`]. `upload` creates the kernels from the padded
-    /// members, their tolerance and the slot size.
+    /// Uploads a group of compatible problems, from [`BatchMember::groups`], as one GPU batch. `upload`
+    /// creates the kernels from the padded problems, the first one's tolerance and their padded number of
+    /// points.
     pub fn new<K: BatchKernels + 'static>(
         members: Vec<BatchMember>,
         upload: impl FnOnce(&PaddedMembers, f64, usize) -> Result<K>,
@@ -170,8 +174,9 @@ impl Batch {
         })
     }
 
-    /// Returns each member's `P · features`, or `None` for a member with no request. All requests must have
-    /// the same number of features and the same [`sloped`](Features::sloped) flag.
+    /// Returns `P · features` for each problem of the batch, where P is its plan with rows that sum to 1, or
+    /// `None` for a problem with no request. All requests must have the same number of features and the same
+    /// [`sloped`](Features::sloped) flag.
     pub fn averages(&self, requests: &[Option<(Pass, Features)>]) -> Result<Vec<Option<Matrix>>> {
         let Some(&(_, shared)) = requests.iter().flatten().next() else {
             return Ok(vec![None; requests.len()]);
@@ -199,9 +204,9 @@ impl Batch {
         )
     }
 
-    /// Runs one reduction over the batch, and converts each active member's part with `raise`. That closure
-    /// receives the member's index, its pass, the constant that was subtracted from its bias, and its rows of
-    /// the reduction.
+    /// Runs one reduction over the batch, and converts each active problem's part to its own units with
+    /// `raise`. That closure receives the problem's index, its pass, the constant that was subtracted from
+    /// its bias, and its rows of the reduction.
     fn reduce<T: Send>(
         &self,
         passes: &[Option<Pass>],

@@ -16,18 +16,18 @@ use crate::ops::{
     Accuracy, Entry, Features, LOOSEST_TOLERANCE, Operators, Pass, PassHint, Prepared, Sink, Softmin,
 };
 
-/// The most points of one side that are treated as far, because each costs a row of f64 work on the host. If
-/// more qualify, the farthest are chosen.
+/// The most points of one side that are treated as distant outliers, whose rows and columns the host computes
+/// in f64. If more qualify, the farthest are chosen.
 const MAX_POINTS: usize = 256;
-/// A point counts as far only if its squared distance from the centre exceeds this multiple of the median
-/// one, that is, if it is over ten times as distant. Without this test, a small ε would make the edge of any
-/// cloud count as far.
+/// A point counts as an outlier, to be computed in f64, only if its squared distance from the centre exceeds
+/// this multiple of the median one, that is, if it is over ten times as distant. Without this test, a small ε
+/// would make the edge of any cloud count as far.
 const MIN_SQUARED_RADIUS_RATIO: f64 = 100.0;
 
-/// The far points of one side, with the operators of the geometry between them and all points of the other
-/// side.
+/// The outliers of one side, which are computed apart from the other points, with the operators of the
+/// geometry between them and all points of the other side.
 struct FarSide {
-    /// The indices of the far points in their side, in ascending order.
+    /// The indices of one side's outliers, which are computed separately, in ascending order.
     points: Vec<usize>,
     operators: Arc<dyn Operators>,
 }
@@ -35,13 +35,15 @@ struct FarSide {
 /// An adapter that computes the rows and columns of a few outlying points with separate operators, and merges
 /// them into the results for the remaining points.
 pub(crate) struct FarPoints {
-    /// The operators of the whole geometry. Their results for the far points are discarded.
+    /// The operators of the whole geometry. Their results for the outliers, which are computed separately,
+    /// are discarded.
     bulk: Arc<dyn Operators>,
     far: [Option<FarSide>; 2],
 }
 
-/// Returns the ascending indices of each side's far points: those that lie far outside the cloud, and whose
-/// cost to the centre has an f32 rounding error above `ε · tolerance`. A cost matrix has none.
+/// Returns the ascending indices of each side's outliers, to be computed in f64: up to [`MAX_POINTS`] points
+/// that lie far outside the cloud, and whose cost to the centre has an f32 rounding error above
+/// `ε · tolerance`. There are none for a cost matrix or the cosine cost.
 pub(super) fn far_points(prepared: &Prepared, accuracy: Accuracy) -> [Vec<usize>; 2] {
     let (Geometry::Clouds { cost, .. }, Some(Clouds { spread, sides })) =
         (&prepared.geometry, &prepared.clouds)
@@ -78,13 +80,13 @@ pub(crate) fn merge_rows(
     }
 }
 
-/// One of the up to three blocks into which far points split a pass: the bulk, the far columns, or the far
-/// rows.
+/// One of the up to three blocks into which outliers split a pass: the ordinary points, the outliers'
+/// columns, or the outliers' rows.
 struct PassBlock<'a> {
     operators: &'a dyn Operators,
-    /// The indices of the block's rows in the whole pass, or `None` for all rows.
+    /// The rows that this block of a pass covers: one side's outliers, or `None` for all rows.
     rows: Option<&'a [usize]>,
-    /// The indices of the block's columns in the whole pass, or `None` for all columns.
+    /// The columns that this block of a pass covers: one side's outliers, or `None` for all columns.
     columns: Option<&'a [usize]>,
     bias: Vec<f64>,
 }
@@ -104,9 +106,9 @@ impl PassBlock<'_> {
 }
 
 impl FarPoints {
-    /// Wraps `bulk` so that the geometry's far points are computed in f64, or returns `None` if there are
-    /// none. `upload_in_f64` uploads the geometry between one side's far points and all points of the other
-    /// side.
+    /// Wraps the whole geometry's operators, `bulk`, so that distant outliers are computed in f64, or returns
+    /// `None` if there are none. `upload_in_f64` uploads the geometry between one side's outliers and all
+    /// points of the other side.
     pub fn around(
         bulk: &Arc<dyn Operators>,
         prepared: &Prepared,
@@ -116,9 +118,9 @@ impl FarPoints {
         Self::with_separate_points(bulk, prepared, far_points(prepared, accuracy), upload_in_f64)
     }
 
-    /// Wraps `bulk` so that the points `rows` (ascending indices, for each side) are computed separately, or
-    /// returns `None` if there are none. `upload` uploads the geometry between one side's chosen points and
-    /// all points of the other side.
+    /// Wraps the whole geometry's operators, `bulk`, so that the points `rows` (ascending indices, for each
+    /// side) are computed separately, or returns `None` if there are none. `upload` uploads the geometry
+    /// between one side's chosen points and all points of the other side.
     pub fn with_separate_points(
         bulk: &Arc<dyn Operators>,
         prepared: &Prepared,
@@ -131,7 +133,7 @@ impl FarPoints {
             if rows.is_empty() {
                 return Ok(None);
             }
-            // The far points get zero weight, so that this geometry is centred on the other side's points.
+            // The outliers get zero weight, so that this geometry is centred on the other side's points.
             let (mut points, mut weights, none) = (points.clone(), prepared.weights(), vec![0.0; rows.len()]);
             (points[side], weights[side]) = (points[side].select_rows(&rows), &none);
             let operators = upload(&Prepared::new(Geometry::Clouds { points, cost: *cost }, weights))?;
@@ -140,8 +142,9 @@ impl FarPoints {
         Ok(far.iter().any(Option::is_some).then(|| Self { bulk: bulk.clone(), far }))
     }
 
-    /// Splits a pass into blocks, in this order: the bulk (with the far columns masked out), the far columns,
-    /// and the far rows. For the far rows, the last block replaces the results of the others.
+    /// Splits a pass into blocks, in this order: the whole geometry with the outliers' columns masked out,
+    /// those columns, and the outliers' rows. For those rows, the last block replaces the results of the
+    /// others.
     fn blocks(&self, pass: Pass) -> Vec<PassBlock<'_>> {
         let mut blocks =
             vec![PassBlock { operators: &*self.bulk, rows: None, columns: None, bias: pass.bias.to_vec() }];
@@ -163,8 +166,9 @@ impl FarPoints {
         blocks
     }
 
-    /// Runs a pass on each block and merges the results. Returns each row's softmin and its `width` means.
-    /// `mean` computes one block's means, which are then weighted by that block's fraction of the row's mass.
+    /// Runs a pass on each block (ordinary points, outlier columns, outlier rows) and merges the results.
+    /// Returns each row's softmin and its `width` means. `mean` computes one block's means, which are then
+    /// weighted by that block's fraction of the row's mass.
     fn reduce(
         &self,
         pass: Pass,
@@ -209,8 +213,8 @@ impl FarPoints {
 
 impl Operators for FarPoints {
     fn softmin_with(&self, pass: Pass, hint: PassHint) -> Result<Softmin> {
-        // The next pass masks the far points out of the bulk's columns, so the hint gives them a bias of −∞
-        // too.
+        // The next pass masks the outliers out of the main block's columns, so the forecast of its bias gives
+        // them −∞ too.
         let mut update = hint.update.cloned();
         if let Some((update, far)) = update.as_mut().zip(self.far[pass.side].as_ref()) {
             far.points.iter().for_each(|&i| update.offsets[i] = f64::NEG_INFINITY);

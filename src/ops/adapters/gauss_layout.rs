@@ -10,22 +10,26 @@ use crate::numeric::Matrix;
 use crate::numeric::random::uniform_at;
 use crate::strategy::gauss::{PairCounts, SampledCounts};
 
-/// The candidate fractions of a cloud's points to trim from its bounding box, at each end of each axis. The
-/// candidate with the cheapest passes is used.
+/// The candidate fractions of a cloud's points to leave outside the fast Gauss transform's lattice, at each
+/// end of each axis. The candidate with the cheapest passes is used.
 const TRIMMED_SHARES: [f64; 4] = [0.0, 3e-4, 2e-3, 1e-2];
-/// The most points that are sampled from a cloud to estimate the quantiles of its trimmed bounding boxes.
+/// The most points that are sampled from a cloud to estimate the quantiles at which its bounding box is
+/// trimmed for the fast Gauss transform.
 const BOX_SAMPLE: usize = 8_192;
 /// The number of rows (points or lattice nodes) that are sampled for each side, to estimate how many pairs a
-/// row visits.
+/// pass visits with and without the fast Gauss transform.
 const ROW_SAMPLE: usize = 24;
-/// The number of a cloud's points that are sampled as columns, to estimate how many pairs a row visits.
+/// The number of a cloud's points that are sampled as columns, to estimate how many pairs a pass visits with
+/// and without the fast Gauss transform.
 const COLUMN_SAMPLE: usize = 768;
 
 /// The region that a fast Gauss transform's lattice covers, with the estimated cost of a pass.
 pub(crate) struct GaussLayout {
-    /// The bounding box of the midpoints `(x + y) / 2`, for x in a's box and y in b's box.
+    /// The region that the Gauss transform's lattice must cover: the midpoints `(x + y) / 2`, for x and y in
+    /// the trimmed bounding boxes of a and of b.
     pub midpoints: Extents,
-    /// The trimmed bounding box of each side's cloud.
+    /// The bounding box of each side's cloud, trimmed of outliers. Points outside it bypass the Gauss
+    /// transform.
     boxes: [Extents; 2],
     pub pairs: PairCounts,
 }
@@ -36,7 +40,8 @@ fn sample(points: &Matrix, count: usize, seed: u64) -> impl Iterator<Item = &[f6
         .map(move |draw| points.row((uniform_at((seed << 32) + draw) * points.nrows() as f64) as usize))
 }
 
-/// Returns the cloud's bounding box for each of the trimming fractions in [`TRIMMED_SHARES`].
+/// Returns the cloud's bounding box for each of [`TRIMMED_SHARES`], with about that fraction of its points
+/// cut off each end of each axis.
 fn boxes_of(points: &Matrix) -> [Extents; TRIMMED_SHARES.len()] {
     let mut boxes = TRIMMED_SHARES.map(|_| Extents::new());
     for k in 0..points.ncols() {
@@ -62,8 +67,8 @@ fn is_outside(point: &[f64], extents: &Extents) -> bool {
 }
 
 /// Estimates the fraction of `points` whose cost from `x` is within `depth` of the smallest, which is what a
-/// row at `x` visits under a constant bias. The nearest sampled point always passes the test, and may have no
-/// others near it, so it counts as only a tenth of a sample.
+/// truncated pass's row at `x` visits under a constant bias. The nearest sampled point always passes the
+/// test, and may have no others near it, so it counts as only a tenth of a sample.
 fn share_near(x: &[f64], points: &Matrix, depth: f64) -> f64 {
     let costs: Vec<f64> = sample(points, COLUMN_SAMPLE, 1).map(|y| Cost::SqEuclidean.between(x, y)).collect();
     let least = costs.iter().copied().fold(f64::INFINITY, f64::min);
@@ -71,8 +76,9 @@ fn share_near(x: &[f64], points: &Matrix, depth: f64) -> f64 {
 }
 
 impl GaussLayout {
-    /// Returns the layout whose passes would visit the fewest pairs, at `epsilon` and the truncation
-    /// `tolerance`. Returns `None` unless the geometry is two clouds under the squared Euclidean cost.
+    /// Returns the region for the fast Gauss transform's lattice with which passes would visit the fewest
+    /// pairs, at `epsilon` and the truncation `tolerance`. Returns `None` unless the geometry is two clouds
+    /// under the squared Euclidean cost.
     pub fn best(geometry: &Geometry, epsilon: f64, tolerance: f64) -> Option<Self> {
         let Geometry::Clouds { points, cost: Cost::SqEuclidean } = geometry else { return None };
         let depth = SampledCounts::depth(tolerance) * epsilon;
@@ -117,8 +123,8 @@ impl GaussLayout {
         layouts.min_by(|x, y| x.pairs.expanded.total_cmp(&y.pairs.expanded))
     }
 
-    /// Returns the ascending indices of each side's points that lie outside its trimmed box, and so must
-    /// bypass the lattice.
+    /// Returns the ascending indices of each side's points that lie outside its trimmed bounding box, and so
+    /// are paired directly rather than through the Gauss transform.
     pub fn strays(&self, geometry: &Geometry) -> [Vec<usize>; 2] {
         Side::BOTH.map(|side| {
             let points = geometry.points()[side].into_iter();

@@ -28,29 +28,34 @@ use crate::numeric::Matrix;
 use crate::ops::{Accuracy, Features, INEXACT, Meter, Operators, Pass, PassHint, Prepared, Sink, Softmin};
 use crate::strategy::Path;
 
-/// The fraction of the truncation tolerance that is allotted to the quadrature error from the lattice's
-/// spacing. That error can have either sign, so the budget counts it twice.
+/// The fraction of the truncation tolerance that is allotted to the fast Gauss transform's quadrature error,
+/// which its lattice's spacing sets. That error can have either sign, so the budget counts it twice.
 const SPACING_SHARE: f64 = 0.2;
-/// The fraction of the truncation tolerance that is allotted to the nodes missing beyond the lattice's edge.
+/// The fraction of the truncation tolerance that is allotted to the quadrature nodes missing beyond the edge
+/// of the fast Gauss transform's lattice.
 const EDGE_SHARE: f64 = 0.1;
-/// The fraction of the truncation tolerance that is allotted to the tiles skipped in each of the two half
-/// passes. What the lattice and both half passes leave over covers rounding in f64.
+/// The fraction of the truncation tolerance that is allotted to the tiles skipped in each of the fast Gauss
+/// transform's two half passes (columns to lattice, lattice to rows). What the lattice and both half passes
+/// leave over covers rounding in f64.
 const PASS_SHARE: f64 = 0.24;
 /// The smallest truncation tolerance at which the fast Gauss transform is used. Below it, rounding in f64
 /// would exceed its part of the tolerance, so passes visit the pairs directly.
 pub(crate) const MIN_EXPANDED_TOLERANCE: f64 = 1e-11;
-/// The loosest tolerance for which a lattice is built, except in inexact steps. It keeps the lattice fine
-/// enough that the leading terms of its error series dominate, to within [`SERIES_MARGIN`].
+/// The loosest tolerance for which the fast Gauss transform's lattice is built, except for approximate
+/// softmins with no error bound. It keeps the lattice fine enough that the leading terms of its error series
+/// dominate, to within [`SERIES_MARGIN`].
 const MAX_TOLERANCE: f64 = 1e-3;
-/// An upper bound on the ratio of the lattice's whole quadrature error to the leading terms of its Poisson
-/// series. It holds for tolerances up to [`MAX_TOLERANCE`].
+/// An upper bound on the ratio of the fast Gauss transform's whole quadrature error to the leading terms of
+/// its Poisson series. It holds for tolerances up to [`MAX_TOLERANCE`].
 const SERIES_MARGIN: f64 = 1.01;
-/// The tolerance of the coarse lattice and the half passes that compute an inexact softmin (see [`INEXACT`]).
-/// The lattice's error is then a high-frequency ripple in the kernel, which barely affects the smooth modes
-/// that slow Sinkhorn down. In 3-D this lattice has a tenth of the nodes.
+/// The very loose tolerance at which the fast Gauss transform computes a cheap approximate softmin (see
+/// [`INEXACT`]), on a coarse lattice. The lattice's error is then a high-frequency ripple in the kernel,
+/// which barely affects the smooth modes that slow Sinkhorn down. In 3-D this lattice has a tenth of the
+/// nodes.
 const INEXACT_TOLERANCE: f64 = 3.0;
-/// The number of recent passes whose softmin at the lattice's nodes is cached. A solve's cost and gradients
-/// reuse the two biases of its last iteration, and the certificate's two passes come in between.
+/// The number of recent passes whose softmin at the nodes of the fast Gauss transform's lattice is cached. A
+/// solve's cost and gradients reuse the two biases of its last iteration, and the certificate's two passes
+/// come in between.
 const KEPT_PASSES: usize = 4;
 
 /// An axis-aligned box, as `[lowest, highest]` coordinate along each axis.
@@ -61,21 +66,24 @@ pub(crate) type Extents = Vec<[f64; 2]>;
 pub(crate) struct Lattice {
     epsilon: f64,
     tolerance: f64,
-    /// The side length h of the lattice's cubes, in the points' units.
+    /// The side length h of the cubes of the Gauss transform's lattice, in the points' units.
     spacing: f64,
-    /// The distance by which the lattice extends beyond the box of the pairs' midpoints, in the points'
-    /// units.
+    /// The distance by which the Gauss transform's lattice extends beyond the box of the pairs' midpoints, in
+    /// the points' units.
     pub margin: f64,
-    /// For each axis, the coordinate of the first cube's corner and the number of cubes.
+    /// For each axis of the Gauss transform's lattice, the coordinate of the first cube's corner and the
+    /// number of cubes.
     axes: Vec<(f64, f64)>,
-    /// The number of nodes in each cube: 1 (its corner), or in 3-D 2 (its corner and its centre). That
-    /// body-centred cubic lattice needs a quarter fewer nodes for the same error.
+    /// The number of quadrature nodes in each cube of the Gauss transform's lattice: 1 (its corner), or in
+    /// 3-D 2 (its corner and its centre). That body-centred cubic lattice needs a quarter fewer nodes for the
+    /// same error.
     nodes_per_cube: usize,
 }
 
 impl Lattice {
-    /// Returns a lattice that expands the kernel at `epsilon` to within the relative `tolerance`, for all
-    /// pairs whose midpoint lies in the box `midpoints`.
+    /// Returns a lattice of quadrature nodes on which the fast Gauss transform approximates the kernel at
+    /// `epsilon` to within the relative `tolerance`, for all pairs whose midpoint lies in the box
+    /// `midpoints`.
     pub fn new(midpoints: &Extents, epsilon: f64, tolerance: f64) -> Self {
         let tolerance = if tolerance == INEXACT { INEXACT_TOLERANCE } else { tolerance.min(MAX_TOLERANCE) };
         let faces = 2.0 * midpoints.len() as f64;
@@ -101,7 +109,8 @@ impl Lattice {
         }
     }
 
-    /// Returns the number of nodes, as a float because it can overflow any integer type.
+    /// Returns the number of the lattice's quadrature nodes, as a float because it can overflow any integer
+    /// type.
     pub fn len(&self) -> f64 {
         self.nodes_per_cube as f64 * self.axes.iter().map(|axis| axis.1).product::<f64>()
     }
@@ -116,8 +125,9 @@ impl Lattice {
         })
     }
 
-    /// Returns the log of an upper bound on the factor `Σ_z exp(−4|z − m|² / ε)`, by which the sum over the
-    /// nodes z exceeds the true kernel. It includes an allowance for rounding.
+    /// Returns the log of an upper bound on the factor `Σ_z exp(−4|z − m|² / ε)`, by which the Gauss
+    /// transform's sum over its nodes z exceeds the true kernel of a pair with the midpoint m. It includes an
+    /// allowance for rounding.
     fn log_factor(&self) -> f64 {
         let mean = self.nodes_per_cube as f64
             * (PI * self.epsilon / (4.0 * self.spacing.powi(2))).powf(self.axes.len() as f64 / 2.0);
@@ -129,14 +139,15 @@ impl Lattice {
 /// A function that uploads a geometry of two clouds for direct passes, with no Gauss transform.
 pub(crate) type UploadClouds = Box<dyn Fn(&Prepared, Accuracy) -> Result<Arc<dyn Operators>> + Send + Sync>;
 
-/// A [`Lattice`] with the uploaded geometries between its nodes and each side's points.
+/// A fast Gauss transform's [`Lattice`], with the uploaded geometries between its nodes and each side's
+/// points.
 struct Expansion {
     lattice: Lattice,
-    /// For each side, the operators of the geometry that has that side's points, and the lattice's nodes in
-    /// place of the other side's points.
+    /// For each side, the operators of the geometry that has that side's points, and the Gauss transform's
+    /// lattice nodes in place of the other side's points.
     halves: [Arc<dyn Operators>; 2],
-    /// The biases of the last [`KEPT_PASSES`] passes, oldest first, cached so that a repeated pass skips its
-    /// first half.
+    /// The biases of the last [`KEPT_PASSES`] passes, oldest first, cached so that a repeated pass skips the
+    /// Gauss transform's first half, from the columns to the lattice.
     recent: Mutex<VecDeque<Arc<HalfPassBiases>>>,
 }
 
@@ -144,25 +155,28 @@ struct Expansion {
 struct HalfPassBiases {
     side: Side,
     truncation_tolerance: f64,
-    /// The bias of the first half pass, from the columns to the nodes: half of the whole pass's bias.
+    /// The bias of the Gauss transform's first half pass, from the columns to the lattice's nodes: half of
+    /// the whole pass's bias.
     columns: Vec<f64>,
-    /// The bias of the second half pass, from the nodes to the rows: minus the first half pass's softmin.
+    /// The bias of the Gauss transform's second half pass, from the lattice's nodes to the rows: minus the
+    /// first half pass's softmin.
     nodes: Vec<f64>,
 }
 
 /// An adapter that computes the softmins and averages between two clouds, under the squared Euclidean cost,
-/// through a lattice of nodes rather than pair by pair.
+/// through a lattice of nodes (a fast Gauss transform) rather than pair by pair.
 pub(crate) struct GaussTransform {
     prepared: Prepared,
     accuracy: Accuracy,
-    /// The box of pair midpoints that the lattice covers. A pair whose midpoint is outside it gets too little
-    /// mass, so the caller must handle the points of such pairs separately.
+    /// The box of pair midpoints that the Gauss transform's lattice covers. A pair whose midpoint is outside
+    /// it gets too little mass, so the caller must handle the points of such pairs separately.
     midpoints: Extents,
     upload: UploadClouds,
-    /// The operators of the two clouds with no transform, uploaded on first use. They serve `best`,
+    /// The operators of the two clouds with no Gauss transform, uploaded on first use. They serve `best`,
     /// `entries`, and any pass whose tolerance or ε is too small for the lattice.
     direct: Deferred,
-    /// The cached expansions: index 0 for full passes, and index 1 for inexact softmins.
+    /// The Gauss transform's last lattices, with their uploaded geometries: index 0 for accurate passes, and
+    /// index 1 for cheap approximate softmins.
     last: [Mutex<Option<Arc<Expansion>>>; 2],
     meter: Meter,
 }
@@ -187,8 +201,9 @@ impl GaussTransform {
         }
     }
 
-    /// Returns the expansion to use for `pass`, or `None` if its tolerance or ε is so small that it must
-    /// visit the pairs directly. The cached expansion is reused if it has the same ε and is fine enough.
+    /// Returns the Gauss transform's lattice and uploaded geometries for `pass`, or `None` if its tolerance
+    /// or ε is so small that it must visit the pairs directly. The cached lattice is reused if it has the
+    /// same ε and is fine enough.
     fn expansion(&self, pass: Pass) -> Result<Option<Arc<Expansion>>> {
         let Pass { epsilon, truncation_tolerance: tolerance, .. } = pass;
         if tolerance < MIN_EXPANDED_TOLERANCE || epsilon < self.accuracy.epsilon {
@@ -211,7 +226,7 @@ impl GaussTransform {
 
     fn expand(&self, lattice: Lattice) -> Result<Expansion> {
         let nodes = lattice.nodes();
-        // The nodes get zero weight, so that each geometry is centred on the cloud's points.
+        // The lattice's nodes get zero weight, so that each geometry is centred on the cloud's points.
         let (no_weights, accuracy) =
             (vec![0.0; nodes.nrows()], Accuracy { epsilon: lattice.epsilon / 2.0, ..self.accuracy });
         let halves = Side::try_both(|side| {
@@ -229,8 +244,9 @@ impl GaussTransform {
     }
 }
 
-/// Returns one of the two half passes of `whole`. It runs at ε/2, with its part of the truncation tolerance,
-/// over columns that have the given `bias`.
+/// Returns one of the two half passes (to the lattice, or from it) into which the Gauss transform splits
+/// `whole`. It runs at ε/2, with its part of the truncation tolerance, over columns that have the given
+/// `bias`.
 fn half_pass<'a>(whole: Pass, bias: &'a [f64]) -> Pass<'a> {
     let truncation_tolerance = match whole.truncation_tolerance {
         INEXACT => INEXACT_TOLERANCE,
@@ -239,8 +255,8 @@ fn half_pass<'a>(whole: Pass, bias: &'a [f64]) -> Pass<'a> {
     Pass { side: whole.side, epsilon: whole.epsilon / 2.0, bias, truncation_tolerance }
 }
 
-/// One pass, split into its two half passes: from the columns to the lattice's nodes, and from the nodes to
-/// the rows.
+/// One pass, split into the Gauss transform's two half passes: from the columns to the lattice's nodes, and
+/// from the nodes to the rows.
 struct HalfPasses<'a> {
     expansion: &'a Expansion,
     whole: Pass<'a>,
@@ -248,8 +264,8 @@ struct HalfPasses<'a> {
 }
 
 impl<'a> HalfPasses<'a> {
-    /// Splits the pass `whole`. This computes the first half pass, the softmin at the nodes, unless a recent
-    /// pass with the same bias has cached it.
+    /// Splits the pass `whole` for the Gauss transform. This computes the first half, the softmin at the
+    /// lattice's nodes, unless a recent pass with the same bias has cached it.
     fn new(expansion: &'a Expansion, whole: Pass<'a>) -> Result<Self> {
         let Pass { side, truncation_tolerance, .. } = whole;
         let columns: Vec<f64> = whole.bias.iter().map(|bias| bias / 2.0).collect();
@@ -273,17 +289,20 @@ impl<'a> HalfPasses<'a> {
         Ok(Self { expansion, whole, biases })
     }
 
-    /// Returns the operators and the inputs of the first half pass, whose rows are the lattice's nodes.
+    /// Returns the operators and the inputs of the Gauss transform's first half pass, whose rows are the
+    /// lattice's nodes.
     fn to_nodes(&self) -> (&dyn Operators, Pass<'_>) {
         (&*self.expansion.halves[self.whole.side.other()], half_pass(self.whole, &self.biases.columns))
     }
 
-    /// Returns the operators and the inputs of the second half pass, whose columns are the lattice's nodes.
+    /// Returns the operators and the inputs of the Gauss transform's second half pass, whose columns are the
+    /// lattice's nodes.
     fn to_rows(&self) -> (&dyn Operators, Pass<'_>) {
         (&*self.expansion.halves[self.whole.side], half_pass(self.whole, &self.biases.nodes))
     }
 
-    /// Returns each row's average of `at_nodes` (nodes × features), weighted as in the second half pass.
+    /// Returns each row's average of `at_nodes` (lattice nodes × features), weighted as in the Gauss
+    /// transform's half pass from the nodes to the rows.
     fn mean_of(&self, at_nodes: &Matrix) -> Result<Matrix> {
         let (operators, pass) = self.to_rows();
         operators.average(pass, Features::new(at_nodes.ncols(), &|node, k| at_nodes[(node, k)]))
@@ -301,7 +320,8 @@ impl Operators for GaussTransform {
     }
 
     /// Returns each row's mean cost, from `|x − y|² = 2(|x − z|² + |z − y|²) − 4|z − m|²`, where z is a node
-    /// and m the midpoint of x and y. In d dimensions the mean of `4|z − m|²` over the nodes is `dε/2`.
+    /// of the Gauss transform's lattice and m the midpoint of x and y. In d dimensions the mean of
+    /// `4|z − m|²` over the nodes is `dε/2`.
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
         let Some(expansion) = self.expansion(pass)? else { return self.direct.mean_cost(pass) };
         let halves = HalfPasses::new(&expansion, pass)?;

@@ -19,11 +19,11 @@ use crate::ops::lowering::kernels::{FAR, LARGEST, UNREACHABLE};
 use crate::ops::resident::{Resident, ResidentUnits};
 use crate::ops::{Features, Meter, Operators, Pass, PassHint, Processor, Sink, Softmin};
 
-/// The stride at which a grid's cells are sampled to find the median bias. It is prime, so that the sample
-/// meets every row and column of most grids.
+/// The stride at which a grid's cells are sampled to find the median bias, which a pass subtracts before
+/// rounding to f32. It is prime, so that the sample meets every row and column of most grids.
 const LEVEL_STRIDE: usize = 61;
-/// The fewest cells for which a grid's median bias is taken from a strided sample. Smaller grids use every
-/// cell.
+/// The fewest cells for which a grid's median bias, which a pass subtracts before rounding to f32, is taken
+/// from a strided sample. Smaller grids use every cell.
 const MIN_STRIDED_CELLS: usize = 4_096;
 
 /// Returns an upper bound on the number of terms that a separable pass between grids sums. `axes` yields each
@@ -47,7 +47,7 @@ pub(crate) trait AxisKernels: Send + Sync {
     /// Returns the meter in which to record these kernels' passes, and the processor on which they run.
     fn meter(&self) -> (&Meter, Processor);
 
-    /// Uploads the table of one axis, from `outputs × inputs` values in row-major order.
+    /// Uploads the log-kernel matrix of one grid axis, from `outputs × inputs` values in row-major order.
     fn table(&self, outputs: usize, inputs: usize, values: &[f64]) -> Result<Self::Table>;
 
     /// Applies each of `tables` in turn along the leading axis of `data`, computing
@@ -55,8 +55,8 @@ pub(crate) trait AxisKernels: Send + Sync {
     /// that axis from first to last, so the axes end in their original order.
     fn run(&self, tables: &[&Self::Table], data: &[f64]) -> Result<Vec<f64>>;
 
-    /// The constructor of the passes for an iteration loop on the device, or `None` if this backend cannot
-    /// run whole iterations.
+    /// The constructor of the separable passes for a Sinkhorn loop between grids that runs entirely on the
+    /// device, or `None` if this backend cannot run whole iterations.
     const PASSES: Option<GridPasses<Self>> = None;
 }
 
@@ -82,8 +82,8 @@ impl<A: AxisKernels> SeparableGrid<A> {
         Self { axes, grids, tables: Default::default(), clouds: Deferred::new(upload) }
     }
 
-    /// Builds the table of one `axis`, for passes over the rows of `side`. Each entry is `value(cost)`, where
-    /// `cost` is the squared distance along that axis.
+    /// Builds and uploads the matrix of one grid `axis` (its log kernel, for a softmin), for passes over the
+    /// rows of `side`. Each entry is `value(cost)`, where `cost` is the squared distance along that axis.
     fn table(&self, side: Side, axis: usize, value: impl Fn(f64) -> f64) -> Result<A::Table> {
         let [(outputs, row_step), (inputs, step)] = [side, side.other()]
             .map(|side| (self.grids[side].shape()[axis], self.grids[side].spacing()[axis]));

@@ -19,16 +19,17 @@ use crate::strategy::{Path, Strategy};
 pub(crate) struct Lowered<K> {
     kernels: K,
     units: Units,
-    /// The host's tile search and its cached patterns, if passes are truncated by tile search. At most one of
-    /// `patterns` and `screening_cache` is set.
+    /// The host's bounding-box search for tiles to skip, with its cached results, or `None` if passes are not
+    /// truncated that way. At most one of `patterns` and `screening_cache` is set.
     patterns: Option<PatternCache>,
-    /// The latest screening pass's result, if passes are truncated by screening on the CPU.
+    /// The tiles that the latest dense (screening) pass found to hold mass, or `None` unless the CPU
+    /// truncates passes that way.
     screening_cache: Option<ScreeningCache>,
 }
 
 impl<K: Kernels> Lowered<K> {
-    /// Wraps `kernels` as operators. `search` is the tile search to use if `strategy` allows
-    /// [`Path::TileSearch`], and otherwise `None`.
+    /// Wraps a backend's `kernels` as operators in the problem's units. `search` finds tiles to skip by
+    /// bounding boxes if `strategy` allows [`Path::TileSearch`], and is otherwise `None`.
     pub fn new(kernels: K, units: Units, strategy: &Strategy, search: Option<Box<dyn TileSearch>>) -> Self {
         let screening_cache = (strategy.allows(Path::Screening) && !strategy.profile.is_gpu)
             .then(|| ScreeningCache::new(*strategy));

@@ -22,7 +22,8 @@ fn plus(values: &[f64], sign: f64, offsets: &[f64]) -> Vec<f64> {
 }
 
 impl Offset {
-    /// Calls `operator` on `pass`, with the columns' offsets subtracted from its bias.
+    /// Calls `operator` on `pass`, with the constants that are added to each column's costs subtracted from
+    /// its bias.
     fn run<T>(&self, pass: Pass, operator: impl FnOnce(Pass) -> T) -> T {
         operator(Pass { bias: &plus(pass.bias, -1.0, &self.offsets[pass.side.other()]), ..pass })
     }

@@ -29,7 +29,7 @@ const MIN_RELATIVE_LENGTH: f64 = 1e-4;
 const MAX_RELATIVE_LENGTH: f64 = 1e4;
 
 /// A source of the point coordinates or stored costs, in kernel units and order, that a backend packs into
-/// its [`Panels`].
+/// its SIMD layout, [`Panels`].
 pub(crate) trait Coordinates: Sync {
     fn form(&self) -> Form;
 
@@ -41,7 +41,7 @@ pub(crate) trait Coordinates: Sync {
 
     fn coordinate(&self, side: Side, point: usize, k: usize) -> f64;
 
-    /// Returns the points of `side` packed into panels. It must not be called for a cost matrix.
+    /// Returns the points of `side` in the kernels' SIMD layout. It must not be called for a cost matrix.
     fn panels<T: Float>(&self, side: Side) -> Arc<Panels<T>> {
         Arc::new(Panels::of_points(self.len(side), self.dimension(side), |point, k| {
             self.coordinate(side, point, k)
@@ -88,14 +88,16 @@ impl F32Costs {
     }
 }
 
-/// Converts one cost to kernel units, given its row and column offsets. An infinite cost becomes [`FAR`].
+/// Converts one cost to kernel units, by subtracting its row and column offsets and dividing by `unit`. An
+/// infinite cost becomes [`FAR`].
 #[inline(always)]
 fn lowered_cost(cost: f64, offsets: [f64; 2], unit: f64) -> f64 {
     let lowered = ((cost - offsets[0] - offsets[1]) / unit).min(LARGEST);
     if cost == f64::INFINITY { FAR } else { lowered }
 }
 
-/// A view of a prepared geometry in kernel units, and in the kernels' order of points.
+/// A view of two clouds or a cost matrix, centred and scaled to kernel units, and in the kernels' order of
+/// points.
 pub(crate) struct LoweredGeometry {
     pub units: Units,
     /// For each side, the problem's index of the point at each position in k-d order. `None` if the points

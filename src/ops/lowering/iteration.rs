@@ -19,26 +19,29 @@ pub(crate) struct LoopSettings {
     pub stage_iterations: usize,
     /// The residual at which the last annealing stage, and so the loop, ends.
     pub tolerance: f64,
-    /// The residual at which each annealing stage before the last ends.
+    /// The residual at which each ε-annealing stage before the last ends, in a device's Sinkhorn loop.
     pub stage_tolerance: f64,
     /// The number of iterations after which an annealing stage before the last ends, whatever its residual.
     pub max_stage_iterations: usize,
-    /// The truncation tolerance of each pass, as a fraction of the current stage's tolerance.
+    /// The share of a row's mass that each pass of a device's loop may skip, as a fraction of the current
+    /// stage's tolerance.
     pub truncation_share: f64,
-    /// The number of iterations that the solve has done before this loop starts.
+    /// The number of iterations that the solve has done before the device's loop takes over.
     pub iterations: usize,
-    /// The limit on the solve's total number of iterations, including those before this loop.
+    /// The limit on the solve's total number of iterations, including those before the device's loop took
+    /// over.
     pub max_iterations: usize,
-    /// The relative decrease of the residual that counts as progress. The loop stops with [`Stop::Stuck`]
-    /// after `patience` iterations without such a decrease.
+    /// The relative decrease of the residual that counts as progress. The device's loop stops with
+    /// [`Stop::Stuck`] after `patience` iterations without such a decrease.
     pub min_improvement: f64,
-    /// The number of iterations without progress (see `min_improvement`) after which the loop stops with
-    /// [`Stop::Stuck`].
+    /// The number of iterations without a relative decrease of the residual by `min_improvement`, after which
+    /// the device's loop stops with [`Stop::Stuck`].
     pub patience: usize,
     /// Whether each iteration applies the optimal translation `(f + λ, g − λ)` of the potentials
     /// (translation-invariant Sinkhorn). It must be the same for all problems of a batch.
     pub translates: bool,
-    /// Whether the loop uses Anderson acceleration. It must be the same for all problems of a batch.
+    /// Whether the device's Sinkhorn loop uses Anderson acceleration. It must be the same for all problems of
+    /// a batch.
     pub mixes: bool,
     /// Whether the problem is between a measure and itself, so that both sides share one potential. It must
     /// be the same for all problems of a batch.
@@ -59,45 +62,50 @@ pub(crate) enum TranslationKind {
     Search,
 }
 
-/// A problem in kernel units and in the kernels' order of points.
+/// The inputs of a device's Sinkhorn loop for one problem, in kernel units and in the kernels' order of
+/// points.
 pub(crate) struct LoweredProblem {
     pub settings: LoopSettings,
     pub translation: TranslationKind,
     pub sides: [LoweredSide; 2],
 }
 
-/// One side of a [`LoweredProblem`]: its kind of marginal penalty, and the data of each point.
+/// One side of a problem, as a device's Sinkhorn loop takes it: its kind of marginal penalty, and the data of
+/// each point.
 pub(crate) struct LoweredSide {
     /// The marginal penalty of the side's first point. The other points' penalties differ from it only in ρ.
     pub entropy: Entropy,
     pub points: Vec<LoweredPoint>,
 }
 
-/// One point's inputs to a device's loop, in kernel units.
+/// One point's inputs to a device's Sinkhorn loop, in kernel units.
 #[derive(Clone, Copy)]
 pub(crate) struct LoweredPoint {
     pub log_weight: f32,
     /// The two numbers that describe the point's penalty to the shader, for a potential measured from the
-    /// point's origin. See [`Entropy::shader_parameters`].
+    /// point's origin (an offset that the host keeps in f64). See [`Entropy::shader_parameters`].
     pub parameters: [f32; 2],
-    /// The initial potential of a point of b, relative to its origin. It is 0 for a point of a.
+    /// The initial potential of a point of b, in kernel units and minus an offset that the host keeps in f64.
+    /// It is 0 for a point of a.
     pub potential: f32,
 }
 
 /// Why the device has stopped iterating on a problem.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Stop {
-    /// The residual reached the tolerance.
+    /// The device's loop stopped because the residual reached the tolerance.
     AtTolerance,
-    /// The iteration limit was reached.
+    /// The device's loop stopped at the solve's limit on iterations.
     AtLimit,
-    /// The residual stopped falling: it is on a plateau, or at the level of f32's rounding error.
+    /// The device's loop gave up because the residual stopped falling: it is on a plateau, or at the level of
+    /// f32's rounding error.
     Stuck,
 }
 
 /// The progress of one problem during a burst (the device's iterations between two readbacks).
 pub(crate) struct BurstReport {
-    /// The residual and the annealing stage of each iteration in the burst.
+    /// The residual and the annealing stage of each iteration that the device ran since the previous
+    /// readback.
     pub log: Vec<(f64, u32)>,
     /// Why the device stopped iterating on the problem, or `None` if it is still iterating.
     pub stop: Option<Stop>,
@@ -108,8 +116,8 @@ pub(crate) struct BurstReport {
 pub(crate) struct LoweredIterate<'a> {
     pub potentials: [&'a [f32]; 2],
     pub softmins: [&'a [f32]; 2],
-    /// A translation, in kernel units, that the reader must add to a's potentials and softmins and subtract
-    /// from b's.
+    /// A translation of the device's iterate, in kernel units, that the host must add to a's potentials and
+    /// softmins and subtract from b's.
     pub shift: f64,
     /// The annealing stage of the iterate: its ε is `2^stage` times the final ε.
     pub stage: u32,
@@ -120,13 +128,13 @@ pub(crate) struct LoweredIterate<'a> {
 /// A fixed-support barycenter problem, as a device iterates on it. Biases are in units of ε, and relative to
 /// constants (*levels*) that the host keeps in f64.
 pub(crate) struct LoweredBarycenter {
-    /// The loop's settings. The barycenter's loop uses the tolerance and the limits on iterations, but does
-    /// no annealing or translation.
+    /// The ε, truncation and stopping rules of a barycenter's loop on a device. That loop does no annealing
+    /// or translation.
     pub settings: LoopSettings,
     /// `ε / (ρ + ε)`, where ρ is the strength of the KL penalty. It is 0 for a balanced barycenter.
     pub softness: f64,
-    /// The initial iterate, as vectors over the support: the bias of each input measure's transport problem,
-    /// followed by the support's own bias.
+    /// A barycenter's initial iterate, as vectors over its fixed support, in units of ε: the bias of each
+    /// input measure's transport problem, followed by the support's own bias.
     pub state: Vec<Vec<f32>>,
     /// One transport problem for each input measure and, for a debiased barycenter, a last one between the
     /// support and itself.
@@ -136,16 +144,19 @@ pub(crate) struct LoweredBarycenter {
 /// One of the transport problems in a barycenter's objective. Its side a is the barycenter's support.
 pub(crate) struct LoweredTerm {
     pub problem: LoweredProblem,
-    /// The weight of this term in the mean of the input measures' softmins. It is 0 for the debiasing term.
+    /// The weight of this input measure in the mean of the inputs' softmins, from which the barycenter is
+    /// updated. It is 0 for the debiasing term, between the support and itself.
     pub share: f32,
-    /// A constant, in units of ε, that is added to this term's bias update. It makes up for the levels that
-    /// the host subtracted from the biases and softmins.
+    /// A constant, in units of ε, that is added to the bias update of this transport term of a barycenter. It
+    /// makes up for the means that the host subtracted from the biases and softmins to keep them small for
+    /// f32.
     pub constant: f32,
-    /// For each point of side a, in the kernels' order, the map between this term's bias and the barycenter's
-    /// shared state.
+    /// For each point of a barycenter's support, in this transport term's kernel order, the index and offset
+    /// that convert the term's bias to and from the barycenter's own order and units.
     pub bias_links: Vec<Link>,
-    /// For each point in the kernels' order, the map from this term's softmin to the barycenter's shared
-    /// state. The points are those of side a, or of side b for the debiasing term.
+    /// For each point in this transport term's kernel order, the index and offset that convert the term's
+    /// softmin to the barycenter's own order and units. The points are those of side a, or of side b for the
+    /// debiasing term.
     pub softmin_links: Vec<Link>,
 }
 
@@ -157,7 +168,7 @@ pub(crate) struct Link {
     pub offset: f32,
 }
 
-/// The progress of a barycenter's loop on a device, after a burst of iterations.
+/// The progress of a barycenter's loop on a device, as of the latest readback.
 pub(crate) struct BarycenterReport {
     /// The number of iterations since the device's loop started.
     pub iterations: usize,
@@ -166,7 +177,8 @@ pub(crate) struct BarycenterReport {
 
 /// An uploaded geometry whose device can run whole iterations without the host.
 pub(crate) trait LoopKernels: Sync {
-    /// Returns the geometry's passes in the form that one device loop consumes.
+    /// Returns the geometry's softmin passes on the device, from which one Sinkhorn or barycenter loop can be
+    /// started there.
     fn passes(&self) -> Result<Box<dyn DevicePasses>>;
 }
 
@@ -178,13 +190,13 @@ impl<K: LoopKernels + ?Sized> LoopKernels for &K {
 
 /// A geometry's softmin passes on a device, which are consumed to start one iteration loop there.
 pub(crate) trait DevicePasses: Any {
-    /// Starts a Sinkhorn loop on one problem, or on one for each slot of a batch. All must have the same
-    /// kinds of penalty. Returns `None` if they exceed the device's limits.
+    /// Starts a Sinkhorn loop on one problem, or on all the problems of a batch. All must have the same kinds
+    /// of penalty. Returns `None` if they exceed the device's limits.
     fn start(self: Box<Self>, problems: &[LoweredProblem]) -> Result<Option<Box<dyn KernelLoop>>>;
 
-    /// Starts a barycenter's loop. `self` holds the passes of its first term, and `others` those of the
-    /// remaining terms. Returns `None` if the problem exceeds the device's limits, or if the terms are not
-    /// all on one device.
+    /// Starts a fixed-support barycenter's loop on the device. `self` holds the passes of its first term
+    /// (transport problem), and `others` those of the remaining terms. Returns `None` if the problem exceeds
+    /// the device's limits, or if the terms are not all on one device.
     fn start_barycenter(
         self: Box<Self>,
         others: Vec<Box<dyn DevicePasses>>,
@@ -194,31 +206,32 @@ pub(crate) trait DevicePasses: Any {
 
 /// A fixed-support barycenter's iteration loop that is running on a device.
 pub(crate) trait BarycenterLoop {
-    /// Waits for the next burst of iterations and returns its report. Another burst is queued first, so that
-    /// the device stays busy.
+    /// Waits for the device's next burst (the barycenter iterations between two readbacks) and returns its
+    /// progress. Another burst is queued first, so that the device stays busy.
     fn next_burst(&mut self) -> Result<BarycenterReport>;
 
-    /// Returns the iterate with the lowest residual as of the last burst, laid out like
-    /// [`LoweredBarycenter::state`] with padding after each vector. It is empty before the first burst.
+    /// Returns the barycenter's biases that had the lowest residual as of the last readback, laid out like
+    /// [`LoweredBarycenter::state`] with padding after each vector. It is empty before the first readback.
     fn best_state(&self) -> Vec<&[f32]>;
 }
 
 /// A Sinkhorn loop that is running on a device, in kernel units, on one problem or on a batch.
 pub(crate) trait KernelLoop: Send + Sync {
-    /// Waits for the next burst of iterations and returns a report for each problem. Another burst is queued
-    /// first, so that the device stays busy.
+    /// Waits for the device's next burst (the Sinkhorn iterations between two readbacks) and returns each
+    /// problem's progress. Another burst is queued first, so that the device stays busy.
     fn next_burst(&mut self) -> Result<Vec<BurstReport>>;
 
-    /// Copies the last accepted iterates to the host, unless the last burst's readback included them. For
-    /// large problems it seldom does.
+    /// Copies to the host each problem's last potentials and softmins that Anderson acceleration's safeguard
+    /// accepted, unless the last readback of progress included them. For large problems it seldom does.
     fn read_back(&mut self) -> Result<()>;
 
-    /// Returns the last accepted iterate that was read back for the problem of index `problem`, or `None` if
-    /// there is none yet. It is held on the host, so it survives a failure of the device.
+    /// Returns the last iterate of problem number `problem` that Anderson acceleration's safeguard accepted
+    /// and that was read back, or `None` if there is none yet. It is held on the host, so it survives a
+    /// failure of the device.
     fn accepted(&self, problem: usize) -> Option<LoweredIterate<'_>>;
 
-    /// Restarts problems that stopped at their tolerance. Each problem whose entry in `tolerances` is `Some`
-    /// iterates on to that new tolerance.
+    /// Continues the device's Sinkhorn loop on problems that stopped at their tolerance. Each problem whose
+    /// entry in `tolerances` is `Some` iterates on to that new tolerance.
     fn resume(&mut self, tolerances: &[Option<f64>]) -> Result<()>;
 }
 

@@ -26,17 +26,17 @@ pub(crate) const LOWEST: f64 = -4.0 * FAR;
 /// infinite cost, or its column has no mass.
 pub(crate) const UNREACHABLE: f64 = -FAR / 2.0;
 
-/// The name that `--explain` shows for a pass of [`Kernels::best`].
+/// The name that `--explain` shows for a pass that finds each row's highest scores, [`Kernels::best`].
 pub(crate) const BEST_STEP: &str = "pass that finds each point's best partners";
-/// The name that `--explain` shows for a pass of [`Kernels::entries`].
+/// The name that `--explain` shows for a pass that lists the pairs above a score, [`Kernels::entries`].
 pub(crate) const ENTRIES_STEP: &str = "pass that lists the pairs above a threshold";
-/// The name that `--explain` shows for a screening pass.
+/// The name that `--explain` shows for a screening pass, the dense pass that finds the tiles that hold mass.
 pub(crate) const SCREENING_STEP: &str = "screening pass over all pairs, to find the tiles that hold mass";
 
 /// The formula by which a kernel computes the cost K of a pair of points x and y, in kernel units.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Form {
-    /// The squared Euclidean distance, `|x − y|²`.
+    /// The cost is the squared Euclidean distance, `|x − y|²`.
     Square,
     /// The Euclidean distance, `|x − y|`.
     Root,
@@ -65,13 +65,14 @@ pub(crate) struct KernelPass<'a> {
     pub bias: &'a [f64],
     /// The largest fraction of any row's total weight that the pass may skip.
     pub truncation_tolerance: f64,
-    /// The tiles of pairs to visit, or `None` if no tile search restricts the pass.
+    /// The tiles of pairs to visit, or `None` if the host supplies no list. The kernels may then still skip
+    /// tiles by other means.
     pub pattern: Option<&'a Arc<TilePattern>>,
-    /// The result of a screening pass. If there is no `pattern`, the kernels may visit only the tiles that it
-    /// kept. The caller must then check each row against its error bound.
+    /// The tiles that an earlier dense (screening) pass found to hold mass, if any. With no `pattern`, the
+    /// kernels may skip all others, and the caller must then check each row's bound on the skipped mass.
     pub screening: Option<&'a Arc<Screening>>,
-    /// The forecast of the passes to come. Its affine update is in kernel units, with −[`FAR`] in place of
-    /// −∞.
+    /// The solver's forecast of the passes to come. Its map from this softmin to the next bias is in kernel
+    /// units, with −[`FAR`] in place of −∞.
     pub hint: PassHint<'a>,
 }
 
@@ -89,7 +90,7 @@ impl<'a> KernelPass<'a> {
         }
     }
 
-    /// Returns this pass restricted to the tiles of `pattern`, or with no pattern if that is `None`.
+    /// Returns this pass restricted to the tiles that `pattern` lists. `None` removes any such restriction.
     pub fn with_pattern(self, pattern: &'a Option<Arc<TilePattern>>) -> Self {
         Self { pattern: pattern.as_ref(), ..self }
     }
@@ -101,15 +102,17 @@ impl<'a> KernelPass<'a> {
 pub(crate) enum Channels<'a> {
     /// No extra quantity: the reduction gives a softmin only.
     None,
-    /// One channel for the cost, `K_ij + offsets[j]`, in kernel units.
+    /// Each row also sums its costs `K_ij + offsets[j]`, in kernel units and weighted by the pairs' weights,
+    /// for a mean cost.
     Cost { offsets: &'a [f64] },
-    /// One channel for each feature of the columns.
+    /// Each row also sums every feature of the columns, weighted by the pairs' weights, for a product with
+    /// the plan.
     Features(Features<'a>),
 }
 
 impl Channels<'_> {
-    /// Returns the name that `--explain` shows for a pass with these channels. `is_dense` says whether the
-    /// pass visits every pair.
+    /// Returns the name that `--explain` shows for a pass that sums these quantities (nothing extra, costs or
+    /// features). `is_dense` says whether the pass visits every pair.
     pub fn step_name(self, is_dense: bool) -> &'static str {
         match (self, is_dense) {
             (Channels::None, true) => "softmin pass over all pairs",
@@ -120,9 +123,9 @@ impl Channels<'_> {
     }
 
     /// Returns the number of values for each row in a reduction's result: the row's maximum score, its sum of
-    /// weights, and then the weighted sum of each channel. Weights are relative to the weight of that first
-    /// value, which kernels that sum an absorbed kernel set to a reference score rather than the true
-    /// maximum.
+    /// weights, and then the weighted sum of each extra quantity (the cost, or each feature). Weights are
+    /// relative to the weight of that first value, which kernels that sum an absorbed kernel set to a
+    /// reference score rather than the true maximum.
     pub fn width(self) -> usize {
         2 + match self {
             Channels::None => 0,
@@ -139,7 +142,8 @@ pub(crate) trait Kernels: Send + Sync {
     type Float: Float;
 
     /// Runs one log-sum-exp reduction. Returns [`Channels::width`] consecutive values for each point of
-    /// `pass.side`: its maximum score, its sum of weights, and the weighted sum of each channel.
+    /// `pass.side`: its maximum score, its sum of weights, and the weighted sum of each extra quantity (cost
+    /// or feature) in `channels`.
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>>;
 
     /// Writes each row's mean features into a device buffer, as
@@ -163,8 +167,8 @@ pub(crate) trait Kernels: Send + Sync {
     /// Sends to `sink` every entry whose score exceeds `floors[row]`.
     fn entries(&self, pass: KernelPass, floors: &[f64], sink: Sink) -> Result<()>;
 
-    /// Returns whether these kernels run the tile search themselves in a reduction, so that the host need not
-    /// supply a [`TilePattern`].
+    /// Returns whether these kernels find the negligible tiles themselves, by a bounding-box search during a
+    /// reduction, so that the host need not supply a [`TilePattern`].
     fn searches_tiles(&self) -> bool {
         false
     }
@@ -174,17 +178,18 @@ pub(crate) trait Kernels: Send + Sync {
         None
     }
 
-    /// Runs a screening pass over every pair. Returns the mask of the tiles to keep, and the shift of each
-    /// point of a. A shift is about minus its row's log-sum-exp, and is −[`FAR`] only if the row has no
-    /// finite score.
+    /// Runs a screening pass, which visits every pair to find the tiles that hold mass. Returns the mask of
+    /// those tiles, and the shift (absorbed potential) of each point of a. A shift is about minus its row's
+    /// log-sum-exp, and is −[`FAR`] only if the row has no finite score.
     ///
-    /// A GPU returns `None`, because its reductions screen their own tiles.
+    /// A GPU returns `None`, because its reductions find their own tiles.
     fn screening(&self, _request: ScreeningRequest) -> Option<(TileMask, Vec<f64>)> {
         None
     }
 
-    /// Returns whether these kernels hold a sampled kernel for `inverse_temperature`, from which they can
-    /// compute inexact softmins (see [`INEXACT`](crate::ops::INEXACT)).
+    /// Returns whether these kernels hold a random sample of the Gibbs kernel's entries at
+    /// `inverse_temperature`, from which they can compute cheap approximate softmins (see
+    /// [`INEXACT`](crate::ops::INEXACT)).
     fn has_sampled_kernel(&self, _inverse_temperature: f64) -> bool {
         false
     }
@@ -197,18 +202,18 @@ pub(crate) trait Kernels: Send + Sync {
 #[derive(Clone, Copy)]
 pub(crate) struct BatchSlot {
     pub inverse_temperature: f64,
-    /// The number of the problem's own rows, which come before the slot's padding. It is 0 if the problem is
-    /// skipped in this pass.
+    /// The number of rows of one problem in a batch, not counting the padding that follows them. It is 0 if
+    /// the problem is skipped in this pass.
     pub rows: usize,
-    /// The number of the problem's own columns, which come before the slot's padding. It is 0 if the problem
-    /// is skipped in this pass.
+    /// The number of columns of one problem in a batch, not counting the padding that follows them. It is 0
+    /// if the problem is skipped in this pass.
     pub columns: usize,
 }
 
 /// The kernels of a batch of geometries on a device, stored one after another in padded slots of equal size.
 pub(crate) trait BatchKernels: LoopKernels {
-    /// Runs [`Kernels::reduce`] on every slot, with no truncation. `bias`, `channels` and the result all span
-    /// whole slots, padding included.
+    /// Runs a log-sum-exp reduction ([`Kernels::reduce`]) on every problem of a batch, with no truncation.
+    /// `bias`, `channels` and the result all span each problem's whole slot, padding included.
     fn reduce_slots(
         &self,
         side: Side,

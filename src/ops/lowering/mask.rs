@@ -4,16 +4,16 @@ use super::pattern::{COLUMN_TILES_PER_ROW_TILE, TILE_COLUMNS, TILE_ROWS};
 use crate::model::Side;
 use crate::ops::{MemoryBudget, Reservation};
 
-/// The size of a tile mask, in bytes per point, that is not charged to the memory budget, because it is only
-/// linear in the problem's size.
+/// The bytes per point that the bit mask of tiles to visit may use without being charged to the memory
+/// budget, because that much is only linear in the problem's size.
 const FREE_BYTES_PER_POINT: usize = 64;
-/// A tile mask may reserve at most `1 / BUDGET_PARTS` of the memory budget. If it would need more, each bit
-/// covers more columns instead.
+/// The bit mask of tiles to visit may reserve at most `1 / BUDGET_PARTS` of the memory budget. If it would
+/// need more, each bit covers more columns instead.
 const BUDGET_PARTS: usize = 4;
 const WORD_BITS: usize = u32::BITS as usize;
 
-/// The blocks of pairs that a screening pass keeps, as a bit matrix. Each bit covers one row tile of a's
-/// points ([`TILE_ROWS`] of them) against `grain` consecutive row tiles of b's points.
+/// The blocks of pairs that a dense (screening) pass found to hold mass, as a bit matrix. Each bit covers one
+/// row tile of a's points ([`TILE_ROWS`] of them) against `grain` consecutive row tiles of b's points.
 pub(crate) struct TileMask {
     lens: [usize; 2],
     grain: usize,
@@ -22,8 +22,8 @@ pub(crate) struct TileMask {
 }
 
 impl TileMask {
-    /// Returns a mask that keeps no tile, for sides of `lens` points, with the finest grain that `budget`
-    /// allows.
+    /// Returns a mask that keeps no tile, for sides of `lens` points, with each bit covering as few tiles as
+    /// the memory `budget` allows.
     pub fn empty(lens: [usize; 2], budget: &MemoryBudget) -> Self {
         let [rows, columns] = lens.map(|len| len.div_ceil(TILE_ROWS));
         let (finest, free) =
@@ -34,13 +34,14 @@ impl TileMask {
         Self { lens, grain, words: vec![0; rows * columns.div_ceil(WORD_BITS * grain)], _memory: memory }
     }
 
-    /// Returns the number of consecutive row tiles of b that one bit covers. It is 1 unless memory is short.
+    /// Returns the number of consecutive row tiles of b that one bit of the tile mask covers. It is 1 unless
+    /// memory is short.
     pub fn grain(&self) -> usize {
         self.grain
     }
 
-    /// Returns the number of 32-bit words in each row of the mask. There is one such row for each row tile of
-    /// a.
+    /// Returns the number of 32-bit words in each row of the bit mask of tiles to visit. There is one such
+    /// row for each row tile of a.
     pub fn row_words(&self) -> usize {
         self.lens[Side::B].div_ceil(TILE_ROWS * WORD_BITS * self.grain)
     }
@@ -67,8 +68,8 @@ impl TileMask {
             / (self.lens[0].div_ceil(TILE_ROWS) * self.lens[1].div_ceil(TILE_ROWS * self.grain)) as f64
     }
 
-    /// Returns the indices of the other side's row tiles that the mask pairs with `row_tile` of `side`, in
-    /// ascending order.
+    /// Returns the indices of the other side's row tiles that may exchange mass with `row_tile` of `side`,
+    /// according to the mask, in ascending order.
     pub fn row_tiles(&self, side: Side, row_tile: usize) -> Vec<usize> {
         let (row_words, count) = (self.row_words(), self.lens[side.other()].div_ceil(TILE_ROWS));
         if side == Side::B {

@@ -7,15 +7,17 @@ use std::ops::Range;
 pub(crate) const TILE_COLUMNS: usize = 8;
 /// The number of consecutive rows in a row tile. They share one list of column tiles to visit.
 pub(crate) const TILE_ROWS: usize = 16;
-/// The number of column tiles that the points of one row tile span when they are the columns of a pass.
+/// The number of column tiles that the points of one row tile span in a pass over the other side, where they
+/// are the columns.
 pub(crate) const COLUMN_TILES_PER_ROW_TILE: usize = TILE_ROWS / TILE_COLUMNS;
 
 /// The tiles of pairs that a truncated pass visits, as a list of column tiles for each row tile.
 pub(crate) struct TilePattern {
-    /// For each row tile, the range of `column_tiles` that holds its list. Adjacent row tiles may share a
-    /// range.
+    /// For each row tile, the range of `column_tiles` that lists the tiles that it visits in a truncated
+    /// pass. Adjacent row tiles may share a range.
     pub lists: Vec<Range<usize>>,
-    /// The concatenated lists of column tile indices. Each list is in ascending order.
+    /// The indices of the column tiles that a truncated pass visits, as concatenated lists for the row tiles.
+    /// Each list is in ascending order.
     pub column_tiles: Vec<u32>,
 }
 

@@ -32,8 +32,8 @@ const WFR_SERIES: [f64; 16] = [
 /// such as `1/√q` finite.
 const MIN_SQUARED_DISTANCE: f64 = 1e-20;
 
-/// Returns the cost of `form` at the squared distance `q`, in kernel units. For forms that need no such
-/// transform, `q` is already the cost and is returned unchanged.
+/// Applies the cost formula `form` to the squared distance `q`, in kernel units. Except under the root, power
+/// and Wasserstein-Fisher-Rao formulas, `q` is already the cost and is returned unchanged.
 #[inline(always)]
 pub(crate) fn radial<T: Float, S: Simd>(simd: S, form: Form, q: Vector<T, S>) -> Vector<T, S> {
     // Twice the smallest normal number of `T`. It is a lower limit for `log2`, which does not handle

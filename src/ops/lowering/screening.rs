@@ -26,25 +26,28 @@ pub(crate) fn log_floor<T: Float>() -> f64 {
 #[derive(Clone, Copy)]
 pub(crate) struct ScreeningRequest<'a> {
     pub inverse_temperature: f64,
-    /// log₂ of the threshold θ. A tile is kept if one of its absorbed-kernel entries exceeds θ.
+    /// log₂ of the truncation threshold θ. Later passes visit a tile only if one of its absorbed-kernel
+    /// entries exceeds θ.
     pub log_threshold: f64,
     /// The shift (absorbed potential) of each point of b, in kernel units. Each must be exactly representable
     /// in the kernels' precision.
     pub shifts: &'a [f64],
 }
 
-/// The result of a screening pass: the tiles in which the absorbed kernel
-/// `G_ij = 2^(inverse_temperature · (s_i + s_j − K_ij))` has an entry above a threshold θ, and the shifts s.
+/// The result of a screening pass, which finds the tiles that later passes visit: those in which the absorbed
+/// kernel `G_ij = 2^(inverse_temperature · (s_i + s_j − K_ij))` has an entry above a threshold θ, and the
+/// shifts s.
 pub(crate) struct Screening {
     pub inverse_temperature: f64,
     /// log₂ of the threshold θ, which bounds every absorbed-kernel entry in the skipped tiles.
     pub log_threshold: f64,
-    /// log₂ of the size below which the kernels may flush an entry or a factor. See [`log_floor`].
+    /// log₂ of the size below which the kernels may round an absorbed-kernel entry or a scaling factor up to
+    /// it or down to 0, to avoid subnormals. See [`log_floor`].
     pub log_floor: f64,
     /// The shift (absorbed potential) of each point, in kernel units, indexed by side. It is
     /// −[`FAR`](super::kernels::FAR) for a point whose absorbed-kernel entries are all 0.
     pub shifts: [Vec<f64>; 2],
     pub mask: TileMask,
-    /// The fraction of the tiles that `mask` keeps.
+    /// The fraction of all tiles that `mask` keeps for truncated passes to visit.
     pub density: f64,
 }

@@ -13,31 +13,34 @@ use super::screening::Screening;
 use crate::model::Side;
 use crate::numeric::exponentiate;
 
-/// The fraction of the truncation tolerance that is set aside for inexact scaling factors. It lets a kernel
-/// reuse sums that it computed in advance, with factors whose relative error is within that allowance.
+/// The fraction of the truncation tolerance that is set aside for inexact scaling factors. It lets a product
+/// with the absorbed kernel reuse sums that were computed in advance, with predicted factors whose relative
+/// error is within that allowance.
 pub(crate) const FACTOR_MISMATCH_FRACTION: f64 = 1.0 / 64.0;
 
 impl Screening {
-    /// Returns whether this screening's error bound applies to `pass`: the inverse temperature must be the
-    /// same, and every column with mass must have been screened.
+    /// Returns whether `pass` may use the tiles that this screening pass kept, and its bound on the skipped
+    /// mass. The inverse temperature must be the same, and every column with mass must have been included in
+    /// the screening.
     pub fn covers(&self, pass: KernelPass) -> bool {
-        // A point of a has no entries only if none of its pairs has a finite score. A point of b may have
-        // none because it had no mass when screened, so only b's points are checked.
+        // A point of a has no absorbed-kernel entries only if none of its pairs has a finite score. A point
+        // of b may have none because it had no mass when screened, so only b's points are checked.
         let is_measured = |(&bias, &shift): (&f64, &f64)| bias < UNREACHABLE || shift > UNREACHABLE;
         self.inverse_temperature == pass.inverse_temperature
             && (pass.side == Side::B || pass.bias.iter().zip(&self.shifts[Side::B]).all(is_measured))
     }
 
-    /// Returns `bias_j − shift_j` for each column of `pass`, in kernel units, or −[`FAR`] where either stands
-    /// for −∞.
+    /// Returns each column's bias in `pass` minus its shift (the potential absorbed into the kernel), in
+    /// kernel units, or −[`FAR`] where either stands for −∞.
     fn excesses(&self, pass: KernelPass) -> Vec<f64> {
         let excess =
             |(&bias, &shift): (&f64, &f64)| if bias.min(shift) < UNREACHABLE { -FAR } else { bias - shift };
         pass.bias.iter().zip(&self.shifts[pass.side.other()]).map(excess).collect()
     }
 
-    /// Returns `top = max_j (bias_j − shift_j)`, and each column's scaling factor
-    /// `v_j = 2^(inverse_temperature · (bias_j − shift_j − top))`, of which the largest is 1.
+    /// For a product with the absorbed kernel, returns `top = max_j (bias_j − shift_j)`, and each column's
+    /// scaling factor `v_j = 2^(inverse_temperature · (bias_j − shift_j − top))`, of which the largest is 1.
+    /// A shift is a column's absorbed potential.
     pub fn factors(&self, pass: KernelPass) -> (f64, Vec<f64>) {
         let mut factors = self.excesses(pass);
         let top = factors.iter().copied().fold(-FAR, f64::max);

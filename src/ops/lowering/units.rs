@@ -8,11 +8,12 @@ use crate::numeric::statistics::{median, systematic_sample};
 use crate::numeric::{Matrix, take_logs};
 use crate::ops::{AffineUpdate, Entry, Pass};
 
-/// The number of points of each side that are sampled as the central points of a cost matrix. Their median
-/// bias is only a constant to subtract before rounding, so few suffice.
+/// For a cost matrix, the number of points of each side that are sampled to find a typical bias. That is only
+/// a constant to subtract before rounding to f32, so few suffice.
 const MATRIX_SAMPLE: usize = 21;
-/// The most central points whose median bias is taken as a pass's *level*, the constant that is subtracted
-/// from the bias. Few suffice, because the level only has to be typical and is recomputed in every pass.
+/// The most points whose median bias is taken as a pass's *level*, the constant that is subtracted from the
+/// bias before it is rounded to f32. Few suffice, because the level only has to be typical and is recomputed
+/// in every pass.
 const LEVEL_SAMPLE: usize = 7;
 
 /// The conversion between a problem's costs C and the costs K that its kernels compute:
@@ -26,7 +27,7 @@ pub(crate) struct Units {
     /// position in the kernels' order.
     pub offsets: [Vec<f64>; 2],
     /// For each side, the positions of a few points whose bias is typical of that side. Their median bias is
-    /// subtracted in each pass.
+    /// subtracted in each pass, so that f32 has to represent only the variation.
     pub central_points: [Vec<usize>; 2],
 }
 
@@ -52,8 +53,9 @@ impl ScaledPass {
 }
 
 impl Units {
-    /// Returns the units of a cost matrix that has `offsets` subtracted from its rows and columns and is then
-    /// divided by `unit`. The central points are sampled in proportion to `weights`.
+    /// Returns the conversion to kernel units for a cost matrix that has `offsets` subtracted from its rows
+    /// and columns and is then divided by `unit`. The points that give each pass its typical bias are sampled
+    /// in proportion to `weights`.
     pub fn of_matrix(unit: f64, offsets: [Vec<f64>; 2], weights: [&[f64]; 2]) -> Self {
         let sample =
             |weights| systematic_sample(weights, MATRIX_SAMPLE).into_iter().map(|(i, _)| i).collect();
@@ -98,7 +100,7 @@ impl Units {
         }
     }
 
-    /// Converts the affine update of a pass over a's rows to kernel units.
+    /// Converts to kernel units the affine map from a's softmin to the bias of the next pass.
     pub fn scale_update(&self, update: &AffineUpdate) -> AffineUpdate {
         let mut scaled = update.minus_row_offsets(&self.offsets[Side::A]);
         scaled.offsets.iter_mut().for_each(|offset| *offset = self.lower(*offset));
@@ -121,14 +123,16 @@ impl Units {
         softmin
     }
 
-    /// Returns the cost offset of each column in kernel units, for a pass over the rows of `side`. These are
-    /// the `offsets` of [`Channels::Cost`](super::kernels::Channels::Cost).
+    /// Returns the part of the cost that depends on the column alone, in kernel units, for a pass over the
+    /// rows of `side`. A mean cost adds it back, as the `offsets` of
+    /// [`Channels::Cost`](super::kernels::Channels::Cost).
     pub fn cost_offsets(&self, side: Side) -> Vec<f64> {
         self.offsets[side.other()].iter().map(|&offset| self.lower(offset)).collect()
     }
 
-    /// Returns each row's mean cost in cost units, from a reduction with
-    /// [`Channels::Cost`](super::kernels::Channels::Cost). A row with no finite score gets 0.
+    /// Returns each row's mean cost in cost units, from a `reduction` that holds each row's maximum score,
+    /// sum of weights and weighted sum of costs ([`Channels::Cost`](super::kernels::Channels::Cost)). A row
+    /// with no finite score gets 0.
     pub fn mean_cost(&self, side: Side, reduction: &[f64]) -> Vec<f64> {
         let mean = |(row, offset): (&[f64], &f64)| {
             if row[0] < UNREACHABLE { 0.0 } else { self.unit * row[2] / row[1] + offset }

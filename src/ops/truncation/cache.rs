@@ -9,35 +9,38 @@ use crate::ops::lowering::TilePattern;
 use crate::ops::lowering::kernels::{KernelPass, UNREACHABLE};
 use crate::strategy::screening::MAX_SEARCHED_DENSITY;
 
-/// How far the bias must drift, in log₂ weight, before a tile search whose pattern was too dense to use is
-/// tried again. By then the pass may have become sparse.
+/// How far the bias must change, in log₂ weight, before a search for tiles to skip is tried again after it
+/// found too few. By then the pass may have become sparse.
 const DRIFT_TO_RETRY: f64 = 30.0;
 
-/// The bias, inverse temperature and tolerance at which a tile search ran. They determine whether its tiles
-/// can be reused in a later pass.
+/// The bias, inverse temperature and tolerance at which a search for tiles to skip ran. They determine
+/// whether its tiles can be reused in a later pass.
 pub(crate) struct SearchRecord {
     inverse_temperature: f64,
     bias: Vec<f64>,
-    /// An upper bound on the fraction of any row's mass outside the search's tiles, at the recorded bias.
+    /// An upper bound on the fraction of any row's mass in the tiles that the search ruled out, at the bias
+    /// with which it ran.
     pub truncation_tolerance: f64,
 }
 
 impl SearchRecord {
-    /// Returns the record of a search for `pass`. Its tolerance is tighter than the pass's by a factor of
-    /// `2^DRIFT_MARGIN`, so that the tiles also serve later passes while the bias drifts little.
+    /// Returns the record of a search for the tiles that `pass` must visit. Its tolerance is tighter than the
+    /// pass's by a factor of `2^DRIFT_MARGIN`, so that the tiles also serve later passes while the bias
+    /// changes little.
     pub fn new(pass: KernelPass) -> Self {
         let truncation_tolerance = pass.truncation_tolerance / DRIFT_MARGIN.exp2();
         Self { inverse_temperature: pass.inverse_temperature, bias: pass.bias.to_vec(), truncation_tolerance }
     }
 
-    /// Returns whether the search's tiles still meet the truncation tolerance of `pass`. If the changes of
-    /// the bias span a range D in log₂ weight, the skipped fraction of a row grows by at most `2^D`.
+    /// Returns whether the tiles that an earlier search kept still meet the truncation tolerance of `pass`.
+    /// If the changes of the bias span a range D in log₂ weight, the skipped fraction of a row grows by at
+    /// most `2^D`.
     pub fn holds_for(&self, pass: KernelPass) -> bool {
         self.drift(pass) <= (pass.truncation_tolerance / self.truncation_tolerance).log2()
     }
 
-    /// Returns the range (maximum minus minimum) of the changes of the bias since the search, in log₂ weight.
-    /// It is infinite if ε has changed.
+    /// Returns the range (maximum minus minimum) of the changes of the bias since the tiles to visit were
+    /// chosen, in log₂ weight. It is infinite if ε has changed.
     fn drift(&self, pass: KernelPass) -> f64 {
         let (mut low, mut high) = (f64::INFINITY, f64::NEG_INFINITY);
         for (&now, &then) in
@@ -55,7 +58,8 @@ impl SearchRecord {
 
 struct CachedPattern {
     record: SearchRecord,
-    /// The tiles that the search found, or `None` if they were too dense to save time.
+    /// The tiles that a truncated pass must visit, or `None` if the search kept too many to save time, so
+    /// that passes are dense.
     pattern: Option<Arc<TilePattern>>,
 }
 
@@ -69,8 +73,8 @@ impl CachedPattern {
     }
 }
 
-/// A tile search with a cache of each side's last pattern, which is reused for as long as its bound on the
-/// skipped mass holds.
+/// A search for the tiles that a truncated pass must visit, with a cache of each side's last result, which is
+/// reused for as long as its bound on the skipped mass holds.
 pub(crate) struct PatternCache {
     search: Box<dyn TileSearch>,
     last: [Mutex<Option<CachedPattern>>; 2],
@@ -81,9 +85,9 @@ impl PatternCache {
         Self { search, last: Side::BOTH.map(|_| Mutex::default()) }
     }
 
-    /// Returns a pattern, cached or newly found, that skips at most the pass's truncation tolerance of each
-    /// row's mass. Returns `None` if the pass should be dense: its tolerance is 0, or too few tiles can be
-    /// skipped.
+    /// Returns the tiles to visit, cached or newly found, which omit at most the pass's truncation tolerance
+    /// of each row's mass. Returns `None` if the pass should be dense: its tolerance is 0, or too few tiles
+    /// can be skipped.
     pub fn for_pass(&self, pass: KernelPass) -> Option<Arc<TilePattern>> {
         if pass.truncation_tolerance <= 0.0 {
             return None;
@@ -99,7 +103,8 @@ impl PatternCache {
         slot().insert(found).pattern.clone()
     }
 
-    /// Runs a tile search without the cache. Returns `None` if the pattern is too dense to save time.
+    /// Searches for the tiles that `pass` must visit to satisfy `keep`, without the cache. Returns `None` if
+    /// there are too many to save time, so that the pass should be dense.
     pub fn find(&self, pass: KernelPass, keep: Keep) -> Option<Arc<TilePattern>> {
         Some(self.search.find(pass, keep))
             .filter(|pattern| pattern.density(pass.bias.len()) <= MAX_SEARCHED_DENSITY)

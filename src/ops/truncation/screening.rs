@@ -1,5 +1,6 @@
-//! Manages screening on the CPU: decides when to run a new screening pass (see [`Screening`]), and recomputes
-//! densely the rows whose bound on the skipped mass exceeds the tolerance.
+//! Manages kernel truncation by screening on the CPU: decides when to run a new dense pass that finds the
+//! tiles with mass (see [`Screening`]), and recomputes densely the rows whose bound on the skipped mass
+//! exceeds the tolerance.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -13,33 +14,37 @@ use crate::ops::{INEXACT, PassHint};
 use crate::strategy::Strategy;
 use crate::strategy::screening::{MAX_RECOMPUTED_PASSES, MAX_SCREENED_DENSITY};
 
-/// How far the screening threshold is set below what the tolerance requires, in log₂ weight. A larger value
-/// lets the potentials move further before rows must be recomputed, but keeps more tiles.
+/// How far the screening threshold (the kernel entry below which tiles are skipped) is first set below what
+/// the tolerance requires, in log₂ weight. A larger value lets the potentials move further before rows must
+/// be recomputed, but keeps more tiles.
 const HEADROOM: f64 = 5.0;
-/// The increase of the screening threshold's headroom, in log₂ weight, each time that screening is repeated
-/// at the same ε.
+/// How much lower the threshold for skipping tiles is set, in log₂ weight, each time that the screening pass
+/// is repeated because too many rows failed its bound on the skipped mass.
 const HEADROOM_STEP: f64 = 2.0;
-/// The upper limit on the screening threshold's headroom, in log₂ weight.
+/// The furthest that repeated screening passes set the threshold for skipping tiles below what the tolerance
+/// requires, in log₂ weight.
 const MAX_HEADROOM: f64 = 9.0;
-/// A screening is reused for a mean cost or an average only if its bound on the skipped mass of a row that
-/// sums to 1 is at most this fraction of the pass's truncation tolerance.
+/// A mean cost or an average skips the tiles that an earlier screening pass ruled out only if that pass's
+/// bound on the skipped mass of a row that sums to 1 is at most this fraction of the pass's truncation
+/// tolerance.
 const MAX_SKIPPED_SHARE: f64 = 0.5;
 
 #[derive(Default)]
 struct ScreeningState {
     /// The inverse temperature of the last softmin over b's rows, and its reduction: each row's maximum score
-    /// and sum of weights. The next screening pass takes b's shifts from it.
+    /// and sum of weights. The next screening pass (which finds the tiles with mass) uses it to normalise the
+    /// kernel's columns.
     last_b: Option<(f64, Vec<f64>)>,
     screening: Option<Arc<Screening>>,
-    /// How far the current screening threshold is below what the tolerance required, in log₂ weight.
+    /// How far the current threshold for skipping tiles is below what the tolerance required, in log₂ weight.
     headroom: f64,
-    /// The work spent since the last screening pass on recomputing rows that failed its bound, in units of
-    /// one dense pass.
+    /// The work, in dense passes, spent on recomputing rows whose skipped tiles might have held too much
+    /// mass, since those tiles were last chosen by a screening pass.
     recomputed: f64,
 }
 
-/// Holds a geometry's latest [`Screening`], and runs reductions over the tiles that it kept, renewing it when
-/// needed.
+/// Holds a geometry's latest [`Screening`] (the tiles that a dense pass found to hold mass), runs reductions
+/// over those tiles, and finds them again when needed.
 pub(crate) struct ScreeningCache {
     strategy: Strategy,
     state: Mutex<ScreeningState>,
@@ -50,27 +55,28 @@ impl ScreeningCache {
         Self { strategy, state: Mutex::default() }
     }
 
-    /// Locks the state. The guard must not be held across parallel work, because rayon may run another
-    /// caller's pass on the same thread.
+    /// Locks the record of the kept tiles and of when to renew them. The guard must not be held across
+    /// parallel work, because rayon may run another caller's pass on the same thread.
     fn state(&self) -> MutexGuard<'_, ScreeningState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Resets the state at the end of a solve. The screening itself is kept, for the passes that compute
-    /// gradients.
+    /// At the end of a solve, forgets the data that decide when to search again for the tiles with mass. The
+    /// tiles themselves are kept, for the passes that compute gradients.
     pub fn release(&self) {
         let mut state = self.state();
         *state = ScreeningState { screening: state.screening.take(), ..ScreeningState::default() };
     }
 
-    /// Runs a reduction that is accurate to the pass's truncation tolerance, over the screened tiles where
-    /// possible. Only a softmin ([`Channels::None`]) can trigger a new screening pass.
+    /// Runs a reduction that is accurate to the pass's truncation tolerance, where possible over only the
+    /// tiles that a dense (screening) pass found to hold mass. Only a softmin ([`Channels::None`]) over a's
+    /// rows can trigger a new screening pass.
     pub fn reduce(&self, kernels: &impl Kernels, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
         if let Channels::None = channels {
             return self.softmin(kernels, pass);
         }
-        // If the screening threshold is too high for this tolerance, most rows would fail the bound and be
-        // summed twice, so the pass ignores the screening.
+        // If the threshold below which tiles were ruled out is too high for this tolerance, most rows would
+        // fail the bound and be summed twice, so the pass skips no tiles.
         let is_too_coarse = self.state().screening.as_ref().is_some_and(|screening| {
             screening.log_threshold.exp2() * pass.bias.len() as f64
                 > MAX_SKIPPED_SHARE * pass.truncation_tolerance
@@ -99,8 +105,9 @@ impl ScreeningCache {
         Ok(reduction)
     }
 
-    /// Runs a reduction over the screened tiles, and recomputes the rows that fail the bound. Returns the
-    /// reduction, and the fraction of its row tiles that were recomputed.
+    /// Runs a reduction over the tiles that the last screening pass found to hold mass (or all, if it does
+    /// not apply), and recomputes the rows that may have skipped too much. Returns the reduction, and the
+    /// fraction of its row tiles that were recomputed.
     fn reduce_and_check(
         &self,
         kernels: &impl Kernels,
@@ -114,8 +121,9 @@ impl ScreeningCache {
         Ok((reduction, recomputed))
     }
 
-    /// Runs a new screening pass if none applies to `pass` and the strategy expects one to save time, or if
-    /// recomputing failed rows has become too expensive.
+    /// Runs a new screening pass (a dense pass that finds the tiles with mass) if none applies to `pass` and
+    /// the strategy expects one to save time, or if recomputing the rows that fail its error bound has become
+    /// too expensive.
     fn screen_if_needed<K: Kernels>(&self, kernels: &K, pass: KernelPass) {
         let mut state = self.state();
         let is_current = state.screening.as_ref().is_some_and(|screening| screening.covers(pass));
@@ -136,7 +144,7 @@ impl ScreeningCache {
             _ => pass.bias[j].max(-FAR),
         };
         let shifts: Vec<f64> = (0..pass.bias.len()).map(|j| K::Float::of(shift(j)).into()).collect();
-        // Drop the old screening first, because the new mask may need its share of the memory budget.
+        // Drop the old mask of tiles first, because the new mask may need its share of the memory budget.
         state.screening = None;
         drop(state);
 
@@ -164,8 +172,9 @@ impl ScreeningCache {
         (state.screening, state.headroom, state.recomputed) = (Some(Arc::new(screening)), headroom, 0.0);
     }
 
-    /// Recomputes over all columns each row tile that has a row which fails the screening bound, and
-    /// overwrites those rows in `result`. Returns the fraction of the row tiles that were recomputed.
+    /// Recomputes over all columns each row tile that has a row whose skipped tiles may hold more than the
+    /// truncation tolerance, and overwrites those rows in `result`. Returns the fraction of the row tiles
+    /// that were recomputed.
     fn recompute_failed_rows(
         &self,
         kernels: &impl Kernels,

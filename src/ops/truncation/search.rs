@@ -36,16 +36,19 @@ use crate::ops::lowering::kernels::{FAR, Form, KernelPass, LOWEST, UNREACHABLE};
 use crate::ops::lowering::radial::radial;
 use crate::ops::lowering::{Coordinates, LoweredGeometry, TILE_COLUMNS, TILE_ROWS, TilePattern};
 
-/// The number of children of each cell in the search tree. Testing the columns at every level of a binary
-/// tree would cost more than it saves.
+/// The number of children of each node in the tree of rows that is searched for tiles to skip. Testing the
+/// columns at every level of a binary tree would cost more than it saves.
 const FANOUT: usize = 4;
-/// The limit on a pattern's total number of listed column tiles, per point of the larger side. The search
-/// stops descending if the next level could exceed it, which keeps memory linear in the number of points.
+/// The most column tiles that a truncated pass's lists may hold in total, per point of the larger side. The
+/// search stops descending its tree if the next level could exceed it, which keeps memory linear in the
+/// number of points.
 const MAX_COLUMN_TILES_PER_POINT: usize = 64;
-/// The fewest column tiles to test in one parallel task. One thread tests fewer before another could wake.
+/// The fewest column tiles that one parallel task tests against bounding boxes, in the search for tiles to
+/// skip. One thread finishes a smaller task before another could wake.
 const MIN_PARALLEL_TESTS: usize = 1 << 12;
-/// The safety margin by which the score threshold is lowered, in units in the last place. The kernels compute
-/// the same scores in a different order, and so round differently. A wider margin only keeps more tiles.
+/// The safety margin by which the score threshold for skipping a tile is lowered, in units in the last place.
+/// The kernels compute the same scores in a different order, and so round differently. A wider margin only
+/// keeps more tiles.
 const THRESHOLD_ULPS: f64 = 8.0;
 
 /// An axis-aligned bounding box, as `[lower corner, upper corner]`, in kernel units.
@@ -76,8 +79,8 @@ pub(crate) struct BoxTileSearch<T> {
 }
 
 impl<T: Float> BoxTileSearch<T> {
-    /// Prepares the search. The clouds of `lowering` must be in k-d order, with at most [`LOW_DIMENSION`]
-    /// coordinates.
+    /// Prepares the search for tiles to skip, by computing each row tile's bounding box. The clouds of
+    /// `lowering` must be in k-d order, with at most [`LOW_DIMENSION`] coordinates.
     pub fn new(level: Level, lowering: &LoweredGeometry) -> Self {
         let dimension = lowering.dimension(Side::A);
         let panels = Side::BOTH.map(|side| lowering.panels::<T>(side));
@@ -139,21 +142,22 @@ fn column_tile_count(cells: &[Vec<u32>]) -> usize {
     cells.iter().map(Vec::len).sum()
 }
 
-/// The inputs of one tile search, shared by all the cells of its tree.
+/// The inputs of one pass's search for tiles to skip, shared by all the nodes of its tree of rows.
 struct PassSearch<'a, T> {
     truncation: &'a BoxTileSearch<T>,
     side: Side,
     inverse_temperature: f64,
-    /// The bias of each column in kernel units, padded with −[`FAR`] to a whole number of panels.
+    /// The bias of each column in kernel units, padded with −[`FAR`] to a whole number of SIMD vectors.
     bias: Vec<T>,
     keep: Keep,
-    /// The number of levels of the search tree above its leaves, which are single row tiles.
+    /// The number of levels above the leaves (single row tiles) in the tree of rows that is searched for
+    /// tiles to skip.
     depth: u32,
 }
 
 impl<T: Float> PassSearch<'_, T> {
-    /// Descends one level of the tree. Given the column tiles that each parent cell kept, returns those that
-    /// each child cell keeps. A child covers `span` row tiles.
+    /// Descends one level of the tree of rows, in the search for tiles to skip. Given the column tiles that
+    /// each parent node kept, returns those that each child keeps. A child covers `span` row tiles.
     fn children(&self, mut parents: Vec<Vec<u32>>, span: usize) -> Vec<Vec<u32>> {
         let cells_per_task = MIN_PARALLEL_TESTS * parents.len() / column_tile_count(&parents).max(1);
         parents.par_iter_mut().with_min_len(FANOUT * cells_per_task).for_each(|column_tiles| {
@@ -165,8 +169,9 @@ impl<T: Float> PassSearch<'_, T> {
         cells.into_par_iter().with_min_len(cells_per_task).map(child).collect()
     }
 
-    /// Returns the column tiles that one cell keeps, among the column panels `candidates`. The cell covers up
-    /// to `span` row tiles, starting at the row tile `first`.
+    /// Returns the column tiles that one node of the tree of rows cannot skip, among the panels (SIMD-wide
+    /// groups of columns) `candidates`. The node covers up to `span` row tiles, starting at the row tile
+    /// `first`.
     fn column_tiles_of(&self, first: usize, span: usize, candidates: &[u32]) -> Vec<u32> {
         checkpoint();
         let bounds = self.truncation.row_tile_boxes[self.side][first..].iter().take(span).fold(EMPTY, union);
@@ -181,9 +186,9 @@ impl<T: Float> PassSearch<'_, T> {
         })
     }
 
-    /// Returns the column tiles, among the column panels `candidates`, that may matter to some row in the box
-    /// `[low, high]`. `tolerance_share` is the fraction of the truncation tolerance that this level of the
-    /// tree may spend.
+    /// Returns the column tiles, among the panels (SIMD-wide groups of columns) `candidates`, that may matter
+    /// to some row in the box `[low, high]`. `tolerance_share` is the fraction of the truncation tolerance
+    /// that this level of the tree may spend.
     #[inline(always)]
     fn kept_column_tiles<S: Simd, const D: usize>(
         &self,
@@ -294,7 +299,8 @@ impl<T: Float> PassSearch<'_, T> {
         column_tiles[..len].to_vec()
     }
 
-    /// Loads one panel of columns. Returns their biases, and their coordinates relative to `centre`.
+    /// Loads one panel (a SIMD-wide group) of columns. Returns their biases, and their coordinates relative
+    /// to `centre`.
     #[inline(always)]
     fn load<S: Simd, const D: usize>(
         &self,

@@ -19,7 +19,7 @@ pub(crate) trait Ranks: Send + Sync {
     /// so.
     fn gpu_failure(&self) -> Option<&Error>;
 
-    /// Divides the geometry among the ranks and returns operators that run each pass on all of them.
+    /// Divides the points of a among the MPI ranks and returns operators that run each pass on all of them.
     /// `local_strategy` is the strategy that this rank would use for the whole geometry on its own.
     ///
     /// Returns `None` if there is only one rank or the geometry is too small to be worth dividing.

@@ -14,26 +14,27 @@ pub(crate) const LEAF_POINTS: usize = 8;
 /// The highest dimension that counts as low. Up to it, a point's coordinates fit in registers, and
 /// axis-aligned bounding boxes of k-d cells are tight.
 pub(crate) const LOW_DIMENSION: usize = 4;
-/// The approximate number of points that are sampled to find a cell's widest axis. A poor choice of axis only
-/// makes the cells less compact.
+/// The approximate number of points that are sampled to find a k-d cell's widest axis, along which it is
+/// split. A poor choice of axis only makes the cells less compact.
 const AXIS_SAMPLE: usize = 64;
-/// The two halves of a cell are sorted in parallel only if it has more coordinates (points × dimension) than
-/// this. A smaller cell is finished before another thread would wake.
+/// The two halves of a k-d cell are sorted in parallel only if it has more coordinates (points × dimension)
+/// than this. A smaller cell is finished before another thread would wake.
 const MIN_PARALLEL_COORDINATES: usize = 1 << 13;
 
-/// The maximum number of pairs of leaves that are sampled to estimate [`relative_cell_width`].
+/// The maximum number of pairs of sibling k-d leaves that are sampled to estimate how compact an order's
+/// cells are ([`relative_cell_width`]).
 const MEASURED_CELLS: usize = 256;
-/// The factor by which [`relative_cell_width`] may grow, as the points move, before they must be sorted
-/// again.
+/// The factor by which the cells of a cached k-d order may widen ([`relative_cell_width`]), as the points
+/// move, before they must be sorted again.
 const MAX_WIDENING: f64 = 1.1;
-/// An order is never reused for moved points if its [`relative_cell_width`] exceeds this. A random order has
-/// a width of 1, and one that is nearly as wide, as for noise in high dimension, cannot be told apart from
-/// it.
+/// A cached k-d order is never reused for moved points if its [`relative_cell_width`] exceeds this. A random
+/// order has a width of 1, and one that is nearly as wide, as for noise in high dimension, cannot be told
+/// apart from it.
 const MAX_CARRIED_WIDTH: f64 = 0.8;
 
-/// Returns the row indices of `points` in the order of a k-d tree's leaves. Every run of `LEAF_POINTS · 2ᵏ` entries
-/// that starts at a multiple of its length is one cell of the tree. The order is cached in the matrix, so a
-/// cloud is sorted only once.
+/// Returns the row indices of `points` in the order of a k-d tree's leaves. Every run of `LEAF_POINTS · 2ᵏ`
+/// entries that starts at a multiple of its length is one cell of the tree. The order is cached in the
+/// matrix, so that a cloud is sorted only once.
 pub(crate) fn spatial_order(points: &Matrix) -> Arc<[usize]> {
     // The sort runs outside `get_or_init`, which would hold its lock during the parallel work.
     if let Some((order, _)) = points.cached_spatial_order().get() {
@@ -58,7 +59,8 @@ pub(crate) fn cache_spatial_order(points: &Matrix, order: Arc<[usize]>) -> Arc<[
 }
 
 /// Reuses the cached spatial order of `before` for `moved`, the same points at new positions, if its cells
-/// are still about as compact. Otherwise `moved` is left to be sorted when its order is needed.
+/// were clearly more compact than a random order's and still are about as compact. Otherwise `moved` is left
+/// to be sorted when its order is needed.
 pub(crate) fn reuse_spatial_order(before: &Matrix, moved: &Matrix) {
     if let Some((order, width)) = before.cached_spatial_order().get()
         && order.len() == moved.nrows()

@@ -16,16 +16,18 @@ use super::forest::{Components, Edge, degrees};
 use super::statistics::dot;
 use crate::numeric::checkpoint;
 
-/// The initial threshold for keeping an edge in the preconditioner: its weight must exceed this fraction of
-/// the weighted degree of either end. A lower fraction gives a denser factor and fewer iterations.
+/// The initial threshold for a heavy edge, which the graph Laplacian's Cholesky preconditioner always keeps:
+/// its weight exceeds this fraction of the weighted degree of at least one end. A lower fraction gives a
+/// denser factor and fewer iterations.
 const HEAVY_SHARE: f64 = 0.04;
-/// The factor by which the threshold for keeping an edge grows each time that the preconditioner is too
-/// expensive to factorise.
+/// The factor by which the weight threshold for keeping an edge in the graph Laplacian's preconditioner grows
+/// each time that the preconditioner is too expensive to factorise.
 const THINNING_FACTOR: f64 = 2.0;
-/// A graph with at most this many nodes is factorised with all its edges.
+/// The Laplacian of a graph with at most this many nodes is preconditioned by its full Cholesky
+/// factorisation, with no edges dropped.
 const SMALL_GRAPH: usize = 256;
-/// The budget for factorising the preconditioner, in multiply-adds per edge of the full graph. It is about
-/// the cost of the conjugate gradient iterations that the factorisation saves.
+/// The budget for the Cholesky factorisation of a graph Laplacian's preconditioner, in multiply-adds per edge
+/// of the full graph. It is about the cost of the conjugate gradient iterations that the factorisation saves.
 const MAX_WORK_PER_EDGE: f64 = 3e3;
 /// The fraction of each node's weighted degree that is added to the preconditioner's diagonal, so that every
 /// Cholesky pivot stays positive despite rounding.
@@ -48,8 +50,8 @@ pub(crate) struct Laplacian {
 /// A preconditioned conjugate gradient solver for a sequence of Laplacian systems on similar graphs. It
 /// remembers how sparse the preconditioner had to be, and starts from that for the next system.
 pub(crate) struct LaplacianSolver {
-    /// The current threshold for keeping an edge in the preconditioner, as a fraction of the weighted degree
-    /// of either end.
+    /// The current threshold for keeping an edge in the graph Laplacian's preconditioner: its weight as a
+    /// fraction of the smaller weighted degree of its two ends.
     heavy_share: f64,
 }
 
@@ -92,8 +94,9 @@ impl LaplacianSolver {
         Some(solution)
     }
 
-    /// Factorises the preconditioner, raising `heavy_share` until the factorisation fits the budget or only a
-    /// spanning forest is left.
+    /// Factorises the subgraph preconditioner of `system`, raising `heavy_share` (the threshold for keeping
+    /// an edge) until the work fits the budget or only a spanning forest is left. A small graph keeps all its
+    /// edges. Returns `None` if the factorisation fails.
     fn factor(&mut self, system: &Laplacian) -> Option<CholeskyFactor> {
         checkpoint();
         let is_small = system.ground.len() <= SMALL_GRAPH;
@@ -129,7 +132,8 @@ impl Laplacian {
     }
 
     /// Returns the system restricted to the edges whose weight exceeds `heavy_share` times the weighted
-    /// degree of either end, plus the heaviest other edges needed to keep the graph's components connected.
+    /// degree of at least one end, plus the heaviest other edges needed to keep the graph's components
+    /// connected.
     fn subgraph(&self, heavy_share: f64) -> Self {
         let degrees = degrees(self.ground.len(), &self.edges);
         let is_heavy =

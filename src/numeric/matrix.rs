@@ -71,9 +71,9 @@ pub(crate) fn widen(values: impl IntoIterator<Item: Real>) -> Vec<f64> {
 /// An immutable row-major matrix. Clones share their entries, so cloning is cheap. As a point cloud it has
 /// **one point per row**.
 ///
-/// Entries that are given in f32 are stored in f32, and the solvers read such a cost matrix without
-/// converting it. Indexing, [`row`](Self::row) and [`as_slice`](Self::as_slice) return f64, so the first such
-/// call on an f32 matrix makes an f64 copy, which the matrix caches.
+/// Entries that are given in f32 are stored in f32. Indexing, [`row`](Self::row) and
+/// [`as_slice`](Self::as_slice) return f64, so the first such call on an f32 matrix makes an f64 copy, which
+/// the matrix caches. The solvers read a cost matrix without making that copy.
 ///
 /// ```
 /// use ferrot::{Matrix, nalgebra::DMatrix};
@@ -105,8 +105,8 @@ struct MatrixData {
     spatial_order: OnceLock<CachedOrder>,
 }
 
-/// A permutation that sorts a matrix's rows spatially, and the relative width of its cells when it was
-/// computed. See `kd_order.rs`.
+/// A permutation that sorts a matrix's rows spatially, and how wide its k-d cells were when it was computed,
+/// relative to a random order's. The width decides whether the order can be reused once the points move.
 pub(super) type CachedOrder = (Arc<[usize]>, f64);
 
 #[derive(Clone)]

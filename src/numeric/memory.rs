@@ -3,8 +3,8 @@
 
 use crate::error::{Error, Result};
 
-/// Requests below this many bytes (4 MiB) are not checked, because the process could hardly run without that
-/// much to spare.
+/// An allocation below this many bytes (4 MiB) is not checked in advance against the available memory,
+/// because the process could hardly run without that much to spare.
 const MIN_CHECKED_BYTES: f64 = (1 << 22) as f64;
 
 /// Returns [`Error::TooLarge`] if an allocation of `bytes` would fail at present. The memory is reserved and

@@ -10,17 +10,20 @@ use super::keyed::KeyedRow;
 use super::matrix::Matrix;
 use super::statistics::median;
 
-/// The maximum number of a cell's points from which its principal axis is estimated. It is small because a
-/// poor estimate only makes the cells less compact.
+/// The maximum number of a k-d cell's points from which its principal axis is estimated. It is small because
+/// a poor estimate only makes the cells less compact.
 const AXIS_SAMPLE: usize = 48;
-/// The number of power iterations for a cell's principal axis. A rough axis is enough for sorting.
+/// The number of power iterations for the principal axis along which a k-d cell is split. A rough axis is
+/// enough for sorting.
 const POWER_ITERATIONS: usize = 2;
-/// The maximum number of points that are sampled to find a cloud's centre and length scale, both as medians.
+/// The maximum number of points that are sampled to find a cloud's centre and length scale, both as medians,
+/// before it is normalised to f32 for k-d sorting.
 const CENTRE_SAMPLE: usize = 15;
-/// The bound to which centred and scaled coordinates are clamped, so that their products do not overflow f32.
+/// The bound to which a cloud's normalised coordinates are clamped for k-d sorting, so that their products do
+/// not overflow f32.
 const LARGEST_COORDINATE: f64 = 1e12;
-/// The minimum number of coordinates in one parallel task of the conversion to f32. Fewer are converted
-/// before another thread would wake.
+/// The minimum number of coordinates in one parallel task when a cloud is converted to f32 for k-d sorting.
+/// Fewer are converted before another thread would wake.
 const MIN_TASK_COORDINATES: usize = 1 << 16;
 
 const LANES: usize = 16;
@@ -32,7 +35,7 @@ type CoordinateBlock = [f32; LANES];
 pub(super) struct NormalisedCloud {
     /// The coordinates of all the points, one point after another.
     blocks: Vec<CoordinateBlock>,
-    /// The dimension divided by [`LANES`], rounded up.
+    /// The number of SIMD vectors that hold one point: the dimension divided by [`LANES`], rounded up.
     blocks_per_point: usize,
     /// The SIMD instruction set that was detected at run time.
     level: Level,

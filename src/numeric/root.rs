@@ -2,8 +2,8 @@
 //! `x ← x − f(x) / f′(x)` is taken if it stays in the bracket and is at most half as long as the previous
 //! step.
 
-/// The iteration limit: enough to bisect a bracket down to f64 precision even if every other step is a Newton
-/// step.
+/// The iteration limit of the safeguarded Newton root finder: enough to bisect a bracket down to f64
+/// precision even if every other step is a Newton step.
 const MAX_STEPS: usize = 128;
 
 /// Returns the root of an increasing `function` in the bracket `[low, high]`, stopping once a step is no

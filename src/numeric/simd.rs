@@ -28,8 +28,8 @@ pub trait Float: SimdFloatElement + Pod + Default + Send + Sync + Into<f64> {
     const ROUNDOFF: f64 = 0.5 / (1u64 << Self::MANTISSA_BITS) as f64;
     /// The bias of the IEEE 754 exponent field.
     const EXPONENT_BIAS: f64;
-    /// The lowest base-2 exponent that [`Exp2`] evaluates. It is far enough above the subnormal range that
-    /// products with the result stay normal too.
+    /// The lowest base-2 exponent that [`Exp2`] evaluates. It leaves a margin above the subnormal range for
+    /// products with the result.
     const MIN_EXPONENT: f64;
     /// The coefficients, lowest degree first, of a polynomial that approximates 2ˣ on `[−½, ½]` to within a
     /// rounding error.
@@ -129,7 +129,8 @@ fn power_of_two<T: Float, S: Simd>(rounded: Vector<T, S>) -> Vector<T, S> {
 pub struct Exp2<T: Float, S: Simd> {
     simd: S,
     rate: Vector<T, S>,
-    /// The lower clamp on `x`, at which the result is `2^MIN_EXPONENT`.
+    /// The lower clamp on the argument `x` of `2^(rate · x)`, which keeps the exponent at or above
+    /// `MIN_EXPONENT`.
     min_input: Vector<T, S>,
 }
 

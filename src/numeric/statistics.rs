@@ -12,7 +12,7 @@ pub(crate) fn median(values: impl Iterator<Item = f64>) -> f64 {
 
 /// Returns the smallest of `values` at which the cumulative weight, in ascending order of value, reaches
 /// `total`. `total` is an absolute weight, not a fraction. If it exceeds the sum of `weights`, the result is
-/// the largest value with a positive weight.
+/// the largest value with a positive weight. The result is 0 if `total ≤ 0` or no weight is positive.
 pub(crate) fn weighted_quantile(values: &[f64], weights: &[f64], total: f64) -> f64 {
     let mut points: Vec<_> = values.iter().zip(weights).filter(|point| *point.1 > 0.0).collect();
     points.sort_unstable_by(|x, y| x.0.total_cmp(y.0));

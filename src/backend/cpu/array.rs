@@ -20,11 +20,12 @@ use crate::ops::{Array, ArrayCosts, Meter, Operators, Processor};
 
 /// The fewest array entries (or terms summed) in one parallel task. Fewer are not worth waking a thread.
 const MIN_TASK_ENTRIES: usize = 1 << 15;
-/// The number of SIMD vectors that are summed in the array's precision before the sum is moved to f64, so
-/// that its rounding error does not grow with the array's size.
+/// In the dot product and L¹ distance of two arrays, the number of SIMD vectors that are summed in the
+/// arrays' precision before the sum is moved to f64, so that its rounding error does not grow with the
+/// array's size.
 const VECTORS_PER_SUM: usize = 16;
-/// A difference between two distances that is no larger than this is treated as 0, because the vector `log2`
-/// accepts only normal numbers.
+/// In the Gromov-Wasserstein loss `|d − d′|^p`, a difference of distances that is no larger than this is
+/// treated as 0, because the vector `log2` accepts only normal numbers.
 const MIN_GAP: f64 = 1e-30;
 
 /// A row-major matrix in host memory, in precision `T`.
@@ -55,15 +56,15 @@ impl<T: GemmFloat> CpuArray<T> {
         Arc::new(Self { level, shape, values, meter: meter.clone() })
     }
 
-    /// Wraps the `values` that an operation computed in a new array, and records the operation in the call's
-    /// meter.
+    /// Wraps the `values` that an operation computed in a new array, and adds the operation to the call's
+    /// work report.
     fn result(&self, shape: [usize; 2], values: Vec<T>) -> Array {
         record_array_step(&self.meter, Processor::cpu::<T>(), shape);
         Arc::new(Self { level: self.level, shape, values, meter: self.meter.clone() })
     }
 
-    /// Returns a new array of this array's shape, with row `i` written by `fill(i, row)`, and records the
-    /// operation. `work` is the number of terms summed per entry.
+    /// Returns a new array of this array's shape, with row `i` written by `fill(i, row)`, and adds the
+    /// operation to the work report. `work` is the number of terms summed per entry.
     fn result_by_rows(&self, work: usize, fill: impl Fn(usize, &mut [T]) + Sync) -> Array {
         self.result(self.shape, Self::by_rows(self.shape, work, fill))
     }

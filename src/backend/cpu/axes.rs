@@ -31,29 +31,36 @@ use crate::ops::adapters::AxisKernels;
 use crate::ops::lowering::kernels::{FAR, UNREACHABLE};
 use crate::ops::{Meter, Processor};
 
-/// The most inputs in a block that is summed outside the log domain. Longer blocks would save few further
-/// exponentials.
+/// In the log-sum-exp along a grid axis, the most consecutive inputs (a block) that are summed outside the
+/// log domain. Longer blocks would save few further exponentials.
 const LONGEST_BLOCK: usize = 64;
-/// Data that is more than this many times [`widest_range`] below its block's maximum, in log₂, is treated as
-/// zero weight. The terms lost are smaller than a rounding error.
+/// In the log-sum-exp along a grid axis, an input is treated as zero weight if its log₂ is more than this
+/// many times [`widest_range`] below the maximum of its block of inputs. The terms lost are smaller than a
+/// rounding error.
 const DROPPED_DEPTH: f64 = 1.6;
-/// The fraction of the precision's usable exponent range that a table's entries may span within a block of
-/// inputs. In f32 that is 48 in log₂, so the smallest product of a table factor with data that is not dropped
-/// is `2^(−48 · (1 + DROPPED_DEPTH))`, just above the subnormals.
+/// The fraction of the precision's usable exponent range that a grid axis's log₂ kernel entries may span
+/// within a block of inputs that is summed outside the log domain. In f32 that is 48 in log₂, so the smallest
+/// product of a kernel entry with an input that is not dropped is `2^(−48 · (1 + DROPPED_DEPTH))`, just above
+/// the subnormals.
 const RANGE_FRACTION: f64 = 0.48;
-/// The number of consecutive outputs that share an envelope (their maximum table entry for each input). With
-/// more, the data is exponentiated less often, but the table is less flat and so its blocks are shorter.
+/// The number of consecutive output nodes of a grid axis that share an envelope: their maximum log kernel
+/// entry for each input, which is moved from the kernel to the data. With more, the data is exponentiated
+/// less often, but the kernel is left less flat, so fewer inputs can be summed at once outside the log
+/// domain.
 const ENVELOPE_OUTPUTS: usize = 32;
-/// The number of outputs in a group, whose sums are held in registers during one loop over the inputs.
+/// In the log-sum-exp along a grid axis, the number of output nodes (a group) whose sums are held in
+/// registers during one loop over the inputs.
 const GROUP_OUTPUTS: usize = 4;
-/// The number of consecutive outputs that share one window, the range of inputs whose terms are not
-/// negligible.
+/// In the log-sum-exp along a grid axis, the number of consecutive output nodes that share one window, the
+/// range of inputs whose terms are not negligible.
 const WINDOW_OUTPUTS: usize = 8;
-/// The longest block of inputs at which negligible inputs are searched for and skipped. Longer blocks mean a
-/// larger ε, at which too few inputs are skipped to repay the search.
+/// The log-sum-exp along a grid axis looks for negligible inputs to skip only if it can sum at most this many
+/// inputs at once outside the log domain. More means a larger ε, at which too few are skipped to repay the
+/// search.
 const LONGEST_WINDOWED_BLOCK: usize = 16;
-/// The safety margin by which the threshold for skipping an input is lowered, in rounding errors of the
-/// output's largest term. It is needed because the sums compute the same terms in a different order.
+/// The safety margin by which the threshold for skipping a negligible input of a grid axis's log-sum-exp is
+/// lowered, in rounding errors of the output's largest term. It is needed because the sums compute the same
+/// terms in a different order.
 const WINDOW_ROUNDINGS: f64 = 16.0;
 
 /// The CPU's kernels for a log-sum-exp along each axis of a grid in turn, in precision `T`.
@@ -69,25 +76,27 @@ impl<T> CpuAxes<T> {
     }
 }
 
-/// The `outputs × inputs` table of log₂ kernel entries for one grid axis, split into envelopes, block maxima
-/// and exponentiated factors so that most of a log-sum-exp is multiply-adds.
+/// The `outputs × inputs` table of log₂ kernel entries for one grid axis, split into per-input maxima
+/// (envelopes), per-block maxima and exponentiated remainders (factors), so that most of a log-sum-exp is
+/// multiply-adds.
 pub(crate) struct CpuAxisCosts<T> {
     outputs: usize,
     inputs: usize,
-    /// The number of inputs in a block that is summed outside the log domain: a power of two.
+    /// The number of consecutive inputs along the grid axis that are summed outside the log domain: a power
+    /// of two, as large as underflow allows.
     block: usize,
-    /// The maximum table entry over each run of [`ENVELOPE_OUTPUTS`] outputs, in log₂. Indexed by run, then
-    /// by input.
+    /// Each input's maximum log₂ kernel entry over each run of [`ENVELOPE_OUTPUTS`] output nodes of the grid
+    /// axis. Indexed by run, then by input.
     envelopes: Vec<T>,
-    /// Each output's maximum of `entry − envelope` within each block of inputs, in log₂. Indexed by group of
-    /// outputs, then by block.
+    /// For each output node of the grid axis and each block of inputs, the maximum of `entry − envelope`: the
+    /// log₂ kernel entry minus its maximum over nearby outputs. Indexed by group of outputs, then by block.
     block_maxima: Vec<[T; GROUP_OUTPUTS]>,
-    /// `2^(entry − envelope − block maximum)` for each table entry. Indexed by group of outputs, then by
-    /// input.
+    /// The grid axis's kernel entries, normalised so as not to underflow:
+    /// `2^(entry − envelope − block maximum)`. Indexed by group of outputs, then by input.
     factors: Vec<[T; GROUP_OUTPUTS]>,
-    /// The original table rows of the outputs at which the range of significant inputs is searched for: every
-    /// [`WINDOW_OUTPUTS`]-th output, and the last. Empty if there is no search and every output sums every
-    /// input.
+    /// The rows of log₂ kernel entries for the grid axis's outputs at which the range of significant inputs
+    /// is searched for: every [`WINDOW_OUTPUTS`]-th output, and the last. Empty if ε is large or the cost is
+    /// not Monge, in which case every output sums every input.
     probes: Vec<Vec<T>>,
 }
 
@@ -101,8 +110,8 @@ fn is_monge(values: &[f64], inputs: usize) -> bool {
         .all(|(before, after)| before.windows(2).zip(after.windows(2)).all(rises_faster))
 }
 
-/// Returns the largest allowed difference between an output's table entries within one block of inputs, in
-/// log₂.
+/// Returns the largest allowed difference between an output's log₂ kernel entries within one block of a grid
+/// axis's inputs, so that the block can be summed outside the log domain.
 fn widest_range<T: GemmFloat>() -> f64 {
     RANGE_FRACTION * -T::MIN_EXPONENT
 }
@@ -178,9 +187,9 @@ impl<T: GemmFloat> AxisKernels for CpuAxes<T> {
 }
 
 impl<T: GemmFloat> CpuAxisCosts<T> {
-    /// Returns, for each run of [`WINDOW_OUTPUTS`] outputs, the range of input blocks that must be summed.
-    /// The terms outside it add up to less than a rounding error in every grid line. `data` has one vector
-    /// per input, with one line per lane.
+    /// Returns, for each run of [`WINDOW_OUTPUTS`] output nodes of the grid axis, the range of blocks of
+    /// inputs that their log-sum-exp must cover. The terms outside it add up to less than a rounding error in
+    /// every grid line. `data` has one vector per input, with one line per lane.
     #[inline(always)]
     fn windows<S: Simd>(&self, simd: S, data: &[Vector<T, S>]) -> Vec<Range<usize>> {
         if self.probes.is_empty() {
@@ -188,8 +197,8 @@ impl<T: GemmFloat> CpuAxisCosts<T> {
         }
         let depth = T::of((self.inputs as f64 / T::ROUNDOFF).log2());
         let mut found = vec![0..0; self.probes.len()];
-        // A stack of ranges of probes still to be searched, each with a range of inputs that contains all
-        // their windows.
+        // The stack of the divide and conquer: ranges of probed outputs still to be searched, each with a
+        // range that contains all their significant inputs.
         let mut pending = vec![(0..self.probes.len(), 0..self.inputs)];
         while let Some((probes, inputs)) = pending.pop() {
             let probe = probes.start + probes.len() / 2;

@@ -6,8 +6,8 @@
 //! ```
 //!
 //! `top_i` is the row's maximum score over its earlier columns, so no separate loop is needed to find the
-//! maximum. The caller is told how far the new scores rose above it, and discards the sum if the weights may
-//! have overflowed.
+//! maximum. The caller is told how far the new scores rose above it, and discards the sum if they rose too
+//! far for it to be accurate.
 
 use fearless_simd::prelude::*;
 
@@ -16,7 +16,8 @@ use crate::numeric::simd::{Exp2, Vector};
 use crate::ops::Panels;
 use crate::ops::lowering::TILE_COLUMNS;
 
-/// Returns two values for each row of the panel `x`, over the columns `j` of `column_tiles`, with
+/// The inner loop of an online log-sum-exp, where `start` is the bias and `top` each row's previous maximum
+/// score. Returns two values for each row point in `x`, over the columns `j` of `column_tiles`, with
 /// `d_j = start_j − |x − y_j|² − top`: the sum `Σ_j 2^(inverse_temperature · d_j)`, and the rise
 /// `max(0, max_j d_j)` of the scores above `top`.
 #[inline(never)]

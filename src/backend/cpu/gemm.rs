@@ -5,8 +5,8 @@ use rayon::prelude::*;
 use super::MIN_PARALLEL_WORK;
 use crate::numeric::checkpoint;
 
-/// The number of rows given to each thread is a multiple of this, so that they fill `matrixmultiply`'s
-/// register blocks.
+/// In a parallel matrix product, the number of rows given to each thread is a multiple of this, so that they
+/// fill `matrixmultiply`'s register blocks.
 const ROW_MULTIPLE: usize = 16;
 /// The most columns of the result in one call to `matrixmultiply`, so that cancellation is checked often.
 /// This is that crate's own outermost block size, so the split costs nothing.
@@ -61,7 +61,8 @@ impl Gemm for f64 {
 pub(super) fn times_transpose<T: Gemm>(left: &[T], right: &[T], depth: usize, factor: T) -> Vec<T> {
     let (rows, columns) = (left.len() / depth, right.len() / depth);
     let (mut result, right) = (bytemuck::zeroed_vec(rows * columns), transpose(right, depth));
-    // Each part of the rows repacks the whole of `right`, so there is only one part per thread.
+    // `matrixmultiply` repacks the whole of `right` for each part of `left`'s rows, so there is at most one
+    // part per thread.
     let parts = if left.len() * columns < MIN_PARALLEL_WORK { 1 } else { rayon::current_num_threads() };
     let part = rows.div_ceil(parts).next_multiple_of(ROW_MULTIPLE);
     result.par_chunks_mut(part * columns).zip(left.par_chunks(part * depth)).for_each(|(result, left)| {
@@ -100,7 +101,7 @@ pub(super) fn times_transpose<T: Gemm>(left: &[T], right: &[T], depth: usize, fa
 }
 
 /// Returns the transpose of the row-major matrix `values`. GEMM operands are transposed first because
-/// `matrixmultiply` packs them several times faster when consecutive rows are adjacent in memory.
+/// `matrixmultiply` packs them several times faster in column-major order.
 fn transpose<T: Gemm>(values: &[T], columns: usize) -> Vec<T> {
     let (rows, mut result) = (values.len() / columns, bytemuck::zeroed_vec(values.len()));
     result.par_chunks_mut(TRANSPOSE_TILE * rows).with_min_len(MIN_TILE_ROWS_PER_TASK).enumerate().for_each(

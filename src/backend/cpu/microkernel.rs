@@ -13,8 +13,8 @@ use crate::numeric::simd::Vector;
 use crate::ops::Panels;
 use crate::ops::lowering::TILE_COLUMNS;
 
-/// The number of features whose weighted sums are held in registers at once. The feature count is padded to a
-/// multiple of it.
+/// When a pass multiplies the plan by a matrix of features, the number of features whose sums are held in
+/// registers at once. The feature count is padded to a multiple of it.
 pub(super) const FEATURE_BLOCK: usize = 4;
 
 /// Selects `x_k · y_k` as the term that is summed over the coordinates `k`, for an inner product.
@@ -28,16 +28,17 @@ pub(super) const ABSOLUTE: u8 = 2;
 /// row per lane.
 pub(super) type ColumnTile<T, S> = [Vector<T, S>; TILE_COLUMNS];
 
-/// Returns the panel that contains the points of `column_tile`, and the lane in that panel at which they
-/// start.
+/// Returns the panel (packed group of points, one per SIMD lane) that contains the points of `column_tile`,
+/// and the lane in that panel at which they start.
 #[inline(always)]
 pub(super) fn locate<T: GemmFloat>(panels: &Panels<T>, column_tile: u32) -> (&[T], usize) {
     let first = column_tile as usize * TILE_COLUMNS;
     (panels.panel(first / T::LANES), first % T::LANES)
 }
 
-/// Writes `start_j + Σ_k TERM(x_ik, y_jk)` into `scores`, for the rows `i` of the panel `x` and the column
-/// tile that starts at `lane` of the panel `y`.
+/// Writes `start_j + Σ_k TERM(x_ik, y_jk)`, the bias minus the cost, into `scores`. `x` and `y` are panels of
+/// points, one per SIMD lane. The rows are all of `x`, and the columns are the tile that starts at `lane` of
+/// `y`.
 #[inline(always)]
 pub(super) fn sum_terms<T: GemmFloat, S: Simd, const TERM: u8>(
     simd: S,
@@ -57,8 +58,8 @@ pub(super) fn sum_terms<T: GemmFloat, S: Simd, const TERM: u8>(
     }
 }
 
-/// Writes `start_j + Σ_k TERM(x_ik, y_jk)` into `scores` for the `C` columns from `lane` of the panel `y`,
-/// with one accumulator per column.
+/// Writes `start_j + Σ_k TERM(x_ik, y_jk)` (the bias minus the cost) into `scores`, for the packed row points
+/// `x` and the `C` column points from `lane` of `y`, with one accumulator per column.
 #[inline(always)]
 fn sum_terms_in_registers<T: GemmFloat, S: Simd, const TERM: u8, const C: usize>(
     simd: S,
@@ -87,7 +88,8 @@ fn sum_terms_in_registers<T: GemmFloat, S: Simd, const TERM: u8, const C: usize>
 }
 
 /// Updates each row's weighted sum of every feature `k` with the columns `j` of `column_tiles`:
-/// `sums[k] = decay · sums[k] + Σ_j weights_j · features[j][k]`.
+/// `sums[k] = decay · sums[k] + Σ_j weights_j · features[j][k]`. `decay` rescales the earlier sums to the
+/// online log-sum-exp's new maximum score.
 #[inline(always)]
 pub(super) fn accumulate<T: GemmFloat, S: Simd>(
     simd: S,

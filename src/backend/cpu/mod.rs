@@ -39,11 +39,11 @@ use crate::ops::lowering::{Coordinates, F32Costs, TILE_COLUMNS, TILE_ROWS, TileM
 use crate::ops::{Entry, Features, MemoryBudget, Meter, Panels, Processor, Sink};
 use crate::strategy::{Path, Strategy, reads_costs_in_place};
 
-/// The number of rows in one parallel task. The rows of a block reuse each chunk of columns while it is in
-/// the cache.
+/// The number of rows in one block, the unit of parallel work in a CPU log-sum-exp or screening pass. The
+/// rows of a block reuse each chunk of columns while it is in the cache.
 const BLOCK_ROWS: usize = 64;
-/// With fewer blocks of rows per thread than this, some threads would be idle, so a reduction is also
-/// parallelised over spans of columns.
+/// The fewest blocks of rows per thread that keep all threads busy. A log-sum-exp pass with fewer is also
+/// parallelised over ranges of columns.
 const MIN_BLOCKS_PER_THREAD: usize = 4;
 /// The fewest multiply-adds for which work is run in parallel. Below this, waking the other threads takes
 /// longer than the work itself.
@@ -57,18 +57,19 @@ pub(crate) trait GemmFloat: Float + Gemm {}
 
 impl<T: Float + Gemm> GemmFloat for T {}
 
-/// The CPU's kernels for one geometry, with its points or costs in kernel units and packed into panels of
-/// precision `T`.
+/// The CPU's kernels for one geometry, with its points or costs rescaled to kernel units and packed into
+/// panels (one point per SIMD lane) of precision `T`.
 pub(crate) struct Cpu<T> {
     /// The SIMD instruction set to dispatch to.
     level: Level,
     form: Form,
     /// The numbers of points of a and of b.
     lens: [usize; 2],
-    /// The packed points, indexed by side. A cost matrix is packed only once, in the panels of b, and the
-    /// panels of a are then empty.
+    /// The coordinates of each side's points, packed for SIMD loads. A cost matrix is packed only once, as
+    /// b's entry, and a's is then empty.
     panels: [Arc<Panels<T>>; 2],
-    /// The user's f32 cost matrix, if the kernels read it in place. The panels of both sides are then empty.
+    /// The user's f32 cost matrix, if it is large and the kernels are f64: they then read it in place, and no
+    /// packed copy is made. Otherwise `None`.
     in_place_costs: Option<F32Costs>,
     /// The indices `0, 1, …` of all the column tiles of each side's points: the list that a dense pass
     /// visits.
@@ -103,8 +104,8 @@ fn in_column_tiles<T: Float>(
 }
 
 impl<T: GemmFloat> Cpu<T> {
-    /// Packs `geometry` for the kernels. Stored kernel tiles are charged to `budget`, and `meter` records the
-    /// passes.
+    /// Packs `geometry` for the CPU's SIMD kernels. Kernel entries that later passes cache count against the
+    /// memory `budget`, and `meter` records the passes for the work report.
     pub fn new(
         level: Level,
         geometry: &impl Coordinates,
@@ -113,8 +114,8 @@ impl<T: GemmFloat> Cpu<T> {
         meter: &Meter,
     ) -> Self {
         let lens = Side::BOTH.map(|side| geometry.len(side));
-        // Reading costs in place needs a panel to have as many points as a column tile, which holds only in
-        // f64.
+        // Reading the user's cost matrix without a packed copy needs a SIMD vector to have as many lanes as a
+        // column tile has columns, which holds only in f64.
         let in_place_costs =
             (T::LANES == TILE_COLUMNS && reads_costs_in_place(lens)).then(|| geometry.f32_costs()).flatten();
         let panels = Side::BOTH.map(|side| {
@@ -148,7 +149,7 @@ impl<T: GemmFloat> Cpu<T> {
         }
     }
 
-    /// Records in the call's meter one step, described by `what`, that visited `pairs` pairs.
+    /// Adds to the call's work report one step, described by `what`, that visited `pairs` pairs of points.
     fn record(&self, what: &'static str, pairs: usize) {
         self.meter.record(Processor::cpu::<T>(), self.lens, what, pairs);
     }
@@ -159,8 +160,8 @@ impl<T: GemmFloat> Cpu<T> {
         MIN_PARALLEL_WORK.div_ceil(block_rows * self.lens[Side::B] * self.strategy.shape.pair_work())
     }
 
-    /// Returns the column tiles that `pass` visits for `row`: those of the pass's pattern, or else those that
-    /// its screening pass kept, or else all.
+    /// Returns the column tiles that `pass` visits for `row`: those that the bounding-box search listed (the
+    /// pass's `pattern`), or else those that an earlier dense screening pass found to hold mass, or else all.
     fn column_tiles_of<'a>(&'a self, pass: KernelPass<'a>, row: usize) -> Cow<'a, [u32]> {
         match (pass.pattern, pass.screening.filter(|screening| screening.density < 1.0)) {
             (Some(pattern), _) => pattern.list(row / TILE_ROWS).into(),
@@ -180,9 +181,9 @@ impl<T: GemmFloat> Cpu<T> {
         }
     }
 
-    /// Runs `pick(selection, panel, column_tiles)` on every panel of rows and sends the entries that it
-    /// returns to `sink`. Panels are processed a few at a time to bound the buffered entries. `what` names
-    /// the pass in the meter.
+    /// Runs a top-k or threshold pass: calls `pick(selection, panel, column_tiles)` on every panel (SIMD
+    /// group of rows) and sends the entries that it returns to `sink`. Panels are processed a few at a time
+    /// to bound the buffered entries. `what` names the pass in the work report.
     fn select(
         &self,
         what: &'static str,
@@ -213,7 +214,8 @@ impl<T: GemmFloat> Cpu<T> {
     }
 
     /// Reduces each row by an online log-sum-exp, which computes the scores on the fly and stores no kernel.
-    /// Returns [`Channels::width`] numbers per row.
+    /// Returns [`Channels::width`] numbers per row: the maximum score, the sum of weights, and any weighted
+    /// sums of costs or features that `channels` asks for.
     fn stream(&self, pass: KernelPass, channels: Channels) -> Vec<f64> {
         let (rows, columns, width) = (self.lens[pass.side], pass.bias.len(), channels.width());
         let bias = || in_column_tiles(pass.bias.iter().copied(), -FAR);
@@ -243,7 +245,8 @@ impl<T: GemmFloat> Cpu<T> {
             width,
         };
 
-        // Reduces consecutive rows that share one list of column tiles, one span of columns at a time.
+        // Computes the log-sum-exp of consecutive rows that share one list of column tiles. The list is cut
+        // into spans, whose partial results are merged in f64.
         let run = |first_row: usize, column_tiles: &[u32], result: &mut [f64]| {
             let span = |column_tiles: &[u32], result: &mut [f64]| {
                 checkpoint();
@@ -267,7 +270,8 @@ impl<T: GemmFloat> Cpu<T> {
                     .for_each(|column_tiles| reduction.merge(result, &partial(column_tiles)));
             }
         };
-        // Reduces a block of rows, and returns the number of pairs that it visited.
+        // Computes the log-sum-exp of one block of rows into `result`, and returns the number of pairs that
+        // it visited.
         let block = |(block, mut result): (usize, &mut [f64])| {
             let (mut row, mut pairs) = (block * BLOCK_ROWS, 0);
             while !result.is_empty() {

@@ -20,29 +20,33 @@ use crate::ops::Panels;
 use crate::ops::lowering::TILE_COLUMNS;
 use crate::ops::lowering::kernels::{Form, LOWEST, UNREACHABLE};
 
-/// The number of column tiles in a span (8,192 columns). A row's sums are moved to f64 after each span, so
-/// that their rounding error does not grow with the length of the row.
+/// The number of column tiles in a span: the 8,192 columns that an online log-sum-exp sums in the kernel's
+/// precision. A row's sums are moved to f64 after each span, so that their rounding error does not grow with
+/// the length of the row.
 pub(super) const SPAN_COLUMN_TILES: usize = 64 * CHUNK_COLUMN_TILES;
 
-/// The most, in log₂ weight, by which a score in the fused loop may exceed the row's previous maximum score.
-/// The loop's rounding error grows with this rise, so beyond it the chunk is redone unfused.
+/// The most, in log₂ weight, by which a score may exceed its row's previous maximum in the fused log-sum-exp
+/// loop, which exponentiates relative to that maximum. Rounding error grows with the rise, so beyond this the
+/// columns are redone with their maximum found first.
 const MAX_FUSED_RISE: f64 = 48.0;
-/// The fewest column tiles in a span for which the fused loop is tried. Shorter lists come from a sharply
-/// peaked kernel, whose scores exceed [`MAX_FUSED_RISE`] too often for the fused loop to save time.
+/// The fewest column tiles in a span (a stretch of a row's columns) for which the log-sum-exp tries its fused
+/// loop, which stores no scores and exponentiates relative to the previous maximum. Shorter lists come from a
+/// sharply peaked kernel, whose scores exceed [`MAX_FUSED_RISE`] too often for the fused loop to save time.
 const MIN_FUSED_COLUMN_TILES: usize = 16 * CHUNK_COLUMN_TILES;
 
-/// The per-column values that a reduction averages: [`Channels`](crate::ops::lowering::kernels::Channels)
-/// converted to the kernel's precision and layout.
+/// The per-column data (cost offsets or features) for the plan-weighted averages that a log-sum-exp pass
+/// computes on the way: [`Channels`](crate::ops::lowering::kernels::Channels) converted to the kernel's
+/// precision and layout.
 pub(super) enum ChannelData<T> {
     None,
-    /// Averages `cost_ij + offsets_j`. The costs are computed on their own and `bias` is added afterwards,
-    /// because a small cost would be lost to rounding in a sum with a large bias.
+    /// Averages `cost_ij + offsets_j` along each row of the plan. The costs are computed on their own and
+    /// `bias` is added afterwards, because a small cost would be lost to rounding in a sum with a large bias.
     Cost {
         bias: Vec<[T; TILE_COLUMNS]>,
         offsets: Vec<[T; TILE_COLUMNS]>,
     },
-    /// Averages each column's feature vector. If `sloped`, each pair's weight is multiplied by the cost's
-    /// derivative with respect to the squared distance.
+    /// Averages the columns' feature vectors along each row of the plan. If `sloped`, each pair's weight is
+    /// multiplied by the cost's derivative with respect to the squared distance.
     Features {
         values: Panels<T>,
         sloped: bool,
@@ -53,25 +57,26 @@ pub(super) enum ChannelData<T> {
 pub(super) struct CpuReduction<'a, T> {
     pub pairs: Pairs<'a, T>,
     pub inverse_temperature: f64,
-    /// The per-column value from which the cost is subtracted: the bias, or zeros under
-    /// [`ChannelData::Cost`], which adds the bias later.
+    /// The per-column value from which the cost is subtracted to give a score: the bias, or zeros for a
+    /// mean-cost pass ([`ChannelData::Cost`]), which adds the bias later.
     pub start: &'a [[T; TILE_COLUMNS]],
     pub channels: &'a ChannelData<T>,
     /// The length of each row of the result, which holds the maximum score, the sum of weights, then one
-    /// weighted sum per channel.
+    /// weighted sum for the cost or for each feature, if those are averaged.
     pub width: usize,
 }
 
 impl<T: GemmFloat> CpuReduction<'_, T> {
-    /// Reduces consecutive rows, starting at panel `first_panel`, over one span of `column_tiles`. Overwrites
-    /// `result` with `width` numbers per row.
+    /// Runs the online log-sum-exp over `column_tiles` for consecutive rows, starting at the SIMD group of
+    /// rows `first_panel`. Overwrites `result` with each row's maximum score, sum of weights, and any
+    /// weighted sums of costs or features.
     #[inline(always)]
     pub fn span<S: Simd>(&self, simd: S, first_panel: usize, column_tiles: &[u32], result: &mut [f64]) {
         let zero = T::splat(simd, 0.0);
         let exp2 = Exp2::<T, S>::new(simd, self.inverse_temperature);
         let mut chunk = [[zero; TILE_COLUMNS]; CHUNK_COLUMN_TILES];
-        // A panel's running state is one vector each for the maximum score, the sum of weights and each
-        // channel's sum.
+        // The running log-sum-exp of a panel of rows is one SIMD vector each for the maximum score, the sum
+        // of weights, and every weighted sum of a cost or feature.
         let state_len = if let ChannelData::Features { values, .. } = self.channels {
             2 + values.lines()
         } else {
@@ -82,12 +87,14 @@ impl<T: GemmFloat> CpuReduction<'_, T> {
             state[0] = T::splat(simd, LOWEST);
         }
 
-        // The fused loop handles only a plain softmin of squared distances in up to three dimensions.
+        // The fused loop, which stores no scores, handles only a plain softmin of squared distances in up to
+        // three dimensions, and pays only on a long list of columns.
         let may_fuse = matches!(self.channels, ChannelData::None)
             && self.pairs.form == Form::Square
             && self.pairs.rows.lines() <= 3
             && column_tiles.len() >= MIN_FUSED_COLUMN_TILES;
-        // The first column tile is reduced unfused, to give the fused loop an initial maximum score.
+        // The fused loop exponentiates relative to each row's previous maximum score, so the ordinary loop
+        // takes the first column tile to provide one.
         let (first, rest) = column_tiles.split_at(usize::from(may_fuse));
         for (column_tiles, fuses) in first
             .chunks(1)
@@ -165,7 +172,7 @@ impl<T: GemmFloat> CpuReduction<'_, T> {
     /// `column_tiles`, in one loop that stores no scores.
     ///
     /// Returns `false` and leaves `state` unchanged if some row has no finite maximum yet, or has a score
-    /// more than [`MAX_FUSED_RISE`] above it.
+    /// more than [`MAX_FUSED_RISE`] above it in log₂ weight.
     #[inline(always)]
     fn add_fused<S: Simd>(
         &self,
@@ -198,8 +205,8 @@ impl<T: GemmFloat> CpuReduction<'_, T> {
         true
     }
 
-    /// Merges into `result` the reduction `other` of the same rows over different columns, rescaling each
-    /// row's sums to the larger of the two maximum scores.
+    /// Merges into `result` the partial log-sum-exp `other` of the same rows over different columns,
+    /// rescaling each row's sums to the larger of the two maximum scores.
     pub fn merge(&self, result: &mut [f64], other: &[f64]) {
         for (row, other) in result.chunks_exact_mut(self.width).zip(other.chunks_exact(self.width)) {
             let decay = (-self.inverse_temperature * (row[0] - other[0]).abs()).exp2();

@@ -1,7 +1,8 @@
 //! The CPU's [screening pass](crate::ops::lowering::screening): a dense pass that finds the tiles that hold
 //! mass.
 //!
-//! With β the inverse temperature, `s_j` the shifts of b and θ the threshold:
+//! With β the inverse temperature, `s_j` the shifts (absorbed potentials) of b and θ the threshold on kernel
+//! entries:
 //!
 //! ```text
 //! m_it = max over the columns j of tile t of (s_j − cost_ij)
@@ -24,9 +25,9 @@ use crate::ops::lowering::kernels::{FAR, LOWEST, UNREACHABLE};
 use crate::ops::lowering::screening::ScreeningRequest;
 use crate::ops::lowering::{COLUMN_TILES_PER_ROW_TILE, TILE_COLUMNS, TILE_ROWS, TileMask};
 
-/// Scores every pair. Returns the mask of the tiles that have a kernel entry at or above the request's
-/// threshold, and the shifts of a: about minus each row's log-sum-exp, or −[`FAR`] for a row with no finite
-/// score.
+/// Scores every pair, to find the tiles that later passes must visit. Returns the mask of the tiles that have
+/// a kernel entry at or above the request's threshold, and the shifts (absorbed potentials) of a: about minus
+/// each row's log-sum-exp, or −[`FAR`] for a row with no finite score.
 pub(super) fn screen_tiles<T: GemmFloat>(cpu: &Cpu<T>, request: ScreeningRequest) -> (TileMask, Vec<f64>) {
     let mut mask = TileMask::empty(cpu.lens, &cpu.budget);
     let (row_words, grain, mut shifts) = (mask.row_words(), mask.grain(), vec![0.0; cpu.lens[Side::A]]);
@@ -48,19 +49,23 @@ pub(super) fn screen_tiles<T: GemmFloat>(cpu: &Cpu<T>, request: ScreeningRequest
     (mask, shifts)
 }
 
-/// The inputs of one screening pass, shared by its threads.
+/// The inputs of one screening pass (the dense pass that finds the tiles that hold mass), shared by its
+/// threads.
 struct Screener<'a, T> {
     cpu: &'a Cpu<T>,
     request: ScreeningRequest<'a>,
-    /// The shifts of b's points, in kernel units, which take the place of the bias in the scores.
+    /// The shifts (absorbed potentials) of b's points, in kernel units, which take the place of the bias in
+    /// the scores.
     shifts_b: Vec<[T; TILE_COLUMNS]>,
-    /// The width of the tile that one bit of the mask covers, in units of [`TILE_ROWS`] columns.
+    /// The width of the tile that one bit of the mask of kept tiles covers, in units of [`TILE_ROWS`]
+    /// columns. It is 1 unless memory is short.
     grain: usize,
 }
 
 impl<T: GemmFloat> Screener<'_, T> {
-    /// Screens one block of a's rows, starting at panel `first_panel`. Sets the bits of its kept tiles in the
-    /// mask's `words` and writes its rows' `shifts`. `tile_maxima` is scratch memory.
+    /// Finds the tiles that hold mass for one block of a's rows, starting at the SIMD group `first_panel`.
+    /// Sets their bits in the mask's `words`, and writes the rows' `shifts` (absorbed potentials).
+    /// `tile_maxima` is scratch memory.
     #[inline(always)]
     fn screen_block<S: Simd>(
         &self,

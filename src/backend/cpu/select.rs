@@ -14,8 +14,9 @@ use crate::ops::Entry;
 use crate::ops::lowering::TILE_COLUMNS;
 use crate::ops::lowering::kernels::{FAR, UNREACHABLE};
 
-/// The number of leading column tiles that a top-k search scores beforehand, to get a lower bound on each
-/// row's k-th best score. Without that bound, most heap updates would come from these first columns.
+/// The number of leading column tiles that a top-k search with `k ≤ TILE_COLUMNS` scores beforehand, to get a
+/// lower bound on each row's k-th best score. Without that bound, most heap updates would come from these
+/// first columns.
 const PREVIEWED_COLUMN_TILES: usize = 64;
 
 /// The inputs of a pass that selects entries by their score `bias_j − cost_ij`, in kernel units.
@@ -23,7 +24,7 @@ pub(super) struct EntrySelection<'a, T> {
     pub level: Level,
     pub pairs: Pairs<'a, T>,
     pub bias: &'a [[T; TILE_COLUMNS]],
-    /// The total number of rows of the pass, not counting the padding of the last panel.
+    /// The total number of rows of the pass, not counting the padding to whole SIMD vectors.
     pub rows: usize,
 }
 
@@ -46,7 +47,8 @@ impl PartialOrd for Ranked {
 }
 
 impl<T: GemmFloat> EntrySelection<'_, T> {
-    /// Returns the entries of `panel` in `column_tiles` whose score exceeds `floors[row]`.
+    /// Returns the pairs, among the rows of `panel` (one per SIMD lane) and `column_tiles`, whose score
+    /// exceeds `floors[row]`.
     pub fn above(&self, panel: usize, column_tiles: &[u32], floors: &[f64]) -> Vec<Entry> {
         let mut entries = Vec::new();
         self.scan(panel, column_tiles, &|row| floors[row], &mut |entry| {
@@ -98,7 +100,8 @@ impl<T: GemmFloat> EntrySelection<'_, T> {
         }
         for (lane, floor) in floors.iter_mut().enumerate() {
             let least = tops.iter().map(|top| top[lane].into()).fold(FAR, f64::min);
-            // The margin keeps the floor strictly below `least` even after it is rounded to f32.
+            // The margin keeps the top-k threshold strictly below the score `least`, so that ties pass, even
+            // after it is rounded to f32.
             *floor = floor.max(least - 1e-6 * least.abs() - 1e-30);
         }
     }

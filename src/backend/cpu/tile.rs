@@ -1,5 +1,5 @@
-//! Computes the scores of one panel of rows against a *chunk* of columns, small enough to stay in the L1
-//! cache.
+//! Computes the scores of one panel (SIMD group) of rows against a *chunk* of columns, small enough to stay
+//! in the L1 cache.
 //!
 //! Each SIMD lane holds one row, and a column's values are broadcast to all lanes. So no reduction crosses
 //! lanes, and a scattered list of column tiles is as fast as a contiguous one.
@@ -15,8 +15,8 @@ use crate::ops::lowering::kernels::{Form, LOWEST};
 use crate::ops::lowering::radial::{radial, slope};
 use crate::ops::lowering::{F32Costs, TILE_COLUMNS};
 
-/// The number of column tiles whose scores are computed at once. For one panel of rows that is 128 columns
-/// and 8 KiB of scores, which stay in the L1 cache.
+/// The number of column tiles whose scores are computed at once. For one SIMD vector of rows that is 128
+/// columns and 8 KiB of scores, which stay in the L1 cache.
 pub(super) const CHUNK_COLUMN_TILES: usize = 16;
 
 /// The points or stored costs from which the scores of one pass are computed, arranged as rows and columns.
@@ -27,13 +27,15 @@ pub(super) struct Pairs<'a, T> {
     pub side: Side,
     pub rows: &'a Panels<T>,
     pub columns: &'a Panels<T>,
-    /// The user's f32 cost matrix, if costs are read directly from it and not from packed panels.
+    /// The user's f32 cost matrix, if costs are read directly from it. `None` if they come from packed points
+    /// or a packed copy of the matrix.
     pub in_place_costs: Option<&'a F32Costs>,
 }
 
 impl<T: GemmFloat> Pairs<'_, T> {
-    /// Writes the scores `start_j − cost_ij` of the rows of `panel` against `column_tiles` into `chunk`, in
-    /// kernel units. Returns each row's maximum score.
+    /// Writes the scores `start_j − cost_ij` of the rows of `panel` (one per SIMD lane) against
+    /// `column_tiles` into `chunk`, in kernel units. `start` is usually the bias. Returns each row's maximum
+    /// score.
     #[inline(never)]
     pub fn fill_scores<S: Simd>(
         self,
@@ -114,7 +116,7 @@ impl<T: GemmFloat> Pairs<'_, T> {
     }
 
     /// Multiplies each pair's weight in `chunk` by the derivative of its cost with respect to the squared
-    /// distance.
+    /// distance, as a gradient with respect to the points needs.
     #[inline(never)]
     pub fn apply_slopes<S: Simd>(
         self,
@@ -143,8 +145,9 @@ impl<T: GemmFloat> Pairs<'_, T> {
         );
     }
 
-    /// Writes `start_j − |x_i − y_j|²` into `chunk`, keeping the `D` coordinates of the row panel `x` in
-    /// registers. Returns each row's maximum. A `start` of `None` means zeros.
+    /// Writes the scores `start_j − |x_i − y_j|²` into `chunk`, keeping the `D` coordinates of the rows `x`
+    /// (one per SIMD lane) in registers. Returns each row's maximum. `start` is usually the bias, and `None`
+    /// means zeros.
     #[inline(always)]
     fn low_dimension_scores<S: Simd, const D: usize>(
         self,
@@ -176,8 +179,9 @@ impl<T: GemmFloat> Pairs<'_, T> {
         top
     }
 
-    /// Writes `start_j + Σ_k TERM(x_ik, y_jk)` into `chunk`, for the row panel `x` and any number of
-    /// coordinates `k`. Returns each row's maximum. A `start` of `None` means zeros.
+    /// Writes the scores `start_j + Σ_k TERM(x_ik, y_jk)` into `chunk`, for the rows `x` (one per SIMD lane)
+    /// in any dimension. `TERM` is `x·y`, `−(x − y)²` or `−|x − y|`. Returns each row's maximum. `start` is
+    /// usually the bias, and `None` means zeros.
     #[inline(always)]
     fn any_dimension_scores<S: Simd, const TERM: u8>(
         self,
@@ -200,8 +204,8 @@ impl<T: GemmFloat> Pairs<'_, T> {
     }
 }
 
-/// Writes `start_j − cost_ij` into `chunk` and returns each row's maximum. `costs` is one panel of a packed
-/// cost matrix, with a vector of rows for each column.
+/// Writes the scores `start_j − cost_ij` into `chunk` and returns each row's maximum. `costs` holds a few
+/// rows of a packed cost matrix, as one SIMD vector for each column.
 #[inline(always)]
 fn scores_from_packed_costs<T: GemmFloat, S: Simd>(
     simd: S,
@@ -223,8 +227,9 @@ fn scores_from_packed_costs<T: GemmFloat, S: Simd>(
     top
 }
 
-/// Writes `start_j − cost_ij` into `chunk` for a panel of rows of a, and returns each row's maximum. `costs`
-/// is packed with the points of b along the lanes, so each tile is transposed in registers.
+/// Writes the scores `start_j − cost_ij` into `chunk` for a panel (SIMD group) of a's points as rows, and
+/// returns each row's maximum. `costs` is packed with the points of b along the lanes, so each tile is
+/// transposed in registers.
 #[inline(always)]
 fn scores_from_transposed_costs<T: GemmFloat, S: Simd>(
     simd: S,
@@ -263,9 +268,9 @@ fn scores_from_transposed_costs<T: GemmFloat, S: Simd>(
     top
 }
 
-/// Writes `start_j − cost_ij` into `chunk` for a panel of rows of `side`, reading the user's unpacked f32
-/// matrix, and returns each row's maximum. A panel must have as many points as a column tile, as it does in
-/// f64.
+/// Writes the scores `start_j − cost_ij` into `chunk` for a panel (SIMD group) of rows of `side`, reading the
+/// user's f32 cost matrix in place, and returns each row's maximum. A panel must have as many points as a
+/// column tile, as it does in f64.
 #[inline(always)]
 fn scores_from_user_matrix<T: GemmFloat, S: Simd>(
     simd: S,

@@ -20,7 +20,7 @@ use crate::strategy::{DeviceProfile, Strategy};
 /// One request for all ranks, passed from the solver's thread to the thread that makes the MPI calls.
 pub(super) struct LeaderCommand {
     pub common: RankBroadcast,
-    /// Builds the request for the rank with the given number.
+    /// Builds the request for the MPI rank with the given number.
     pub request: Box<dyn Fn(usize) -> RankRequest + Send>,
     /// The channel for the ranks' merged reply, or `None` if the solver does not wait for one.
     pub reply: Option<mpsc::Sender<Reply>>,
@@ -39,7 +39,7 @@ impl Drop for EndOnDrop {
     }
 }
 
-/// Rank 0's handle to all the ranks, through which the solver uploads geometries.
+/// Rank 0's handle to all the MPI ranks, through which the solver uploads geometries.
 pub(super) struct Leader {
     commands: Commands,
     rank_count: usize,
@@ -127,9 +127,9 @@ fn select(values: &[f64], rows: &[usize]) -> Vec<f64> {
     rows.iter().map(|&i| values[i]).collect()
 }
 
-/// Splits a `table` with one row per point of `side` into the part to broadcast and a function that gives a
-/// rank its own part from its rows of a. A table of b is broadcast whole, a table of a is divided, and the
-/// other part is empty.
+/// Splits a `table` of features or thresholds, with one row per point of `side`, into the part to broadcast
+/// and a function that gives an MPI rank its own part from its rows of a. A table of b is broadcast whole, a
+/// table of a is divided, and the other part is empty.
 fn split_table(side: Side, table: Matrix) -> (WireMatrix, impl Fn(&[usize]) -> WireMatrix + Send + 'static) {
     let common = if side == Side::B {
         WireMatrix::F64(table.ncols(), table.as_slice().to_vec())
@@ -146,8 +146,8 @@ fn split_table(side: Side, table: Matrix) -> (WireMatrix, impl Fn(&[usize]) -> W
 
 impl DistributedOperators {
     /// Broadcasts `common`, sends each rank `request(rows)` for the rows of a that it holds, and waits for
-    /// the merged reply, whose work it records in the meter. Returns an error if a rank failed or the ranks
-    /// have stopped.
+    /// the merged reply, whose work it adds to the call's work report. Returns an error if a rank failed or
+    /// the ranks have stopped.
     fn send_and_wait(
         &self,
         common: RankBroadcast,
@@ -187,8 +187,9 @@ impl DistributedOperators {
         })));
     }
 
-    /// Runs `pass` on all ranks and returns their merged reply. `table` is broadcast, and `operator(rows)`
-    /// builds the operator for the rank that holds those rows of a.
+    /// Runs `pass` on all MPI ranks and returns their merged reply. `table`, any features or thresholds of
+    /// b's points, is broadcast. `operator(rows)` says what to compute on the rank that holds those rows of
+    /// a.
     fn pass(
         &self,
         pass: Pass,
@@ -205,8 +206,9 @@ impl DistributedOperators {
     }
 }
 
-/// Extracts a reduction's result from the merged reply, row-major and in the problem's order of points. For a
-/// pass on side b, that is the means if there are any, and otherwise the softmin.
+/// Extracts a pass's softmins, mean costs or mean features from the MPI ranks' merged reply, row-major and in
+/// the problem's order of points. A reply for side b always holds softmins, which are returned only if it has
+/// no means.
 fn reduction_values(Reply { rows: (rows, values), columns, .. }: Reply) -> Vec<f64> {
     match columns {
         Some(columns) if columns.means.is_empty() => columns.softmin,

@@ -16,7 +16,8 @@ const MAX_RUN_ROWS: usize = 64;
 /// shortened to reach this number.
 const MIN_RUNS_PER_RANK: usize = 4;
 
-/// A request from rank 0 to one rank. Data that is indexed by the points of a covers only that rank's points.
+/// A request from MPI rank 0 to one rank. Data that is indexed by the points of a covers only that rank's
+/// points.
 #[derive(Serialize, Deserialize)]
 pub(super) enum RankRequest {
     /// Creates the rank's part of a geometry, under the given id.
@@ -40,15 +41,16 @@ pub(super) enum RankRequest {
     End(Option<String>),
 }
 
-/// The part of a request that is indexed by the points of b. It is the same for every rank, so it is
+/// The part of an MPI request that is indexed by the points of b. It is the same for every rank, so it is
 /// broadcast.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct RankBroadcast {
     /// One number per point of b: the weights for an upload, or the bias for a pass on side a. Otherwise
     /// empty.
     pub vector: Vec<f64>,
-    /// One row per point of b: the coordinates for an upload, the features for a pass on side a, or the score
-    /// thresholds for a pass on side b. Empty if the request needs none of these.
+    /// One row per point of b: the coordinates for an upload, the features to average for a pass on side a,
+    /// or the score thresholds for listing entries in a pass on side b. Empty if the request needs none of
+    /// these.
     pub table: WireMatrix,
 }
 
@@ -72,19 +74,20 @@ pub(super) enum WireMatrix {
     F64(usize, Vec<f64>),
 }
 
-/// The operator that a pass computes, with its arguments. A matrix argument that is indexed by the points of
-/// b is empty here, and is sent in the [`RankBroadcast`] instead.
+/// The operator that a pass computes, with its arguments. A matrix argument (features or thresholds) that is
+/// indexed by the points of b is empty here, and is sent in the [`RankBroadcast`] instead.
 #[derive(Serialize, Deserialize)]
 pub(super) enum RankOperator {
-    /// Computes each row's softmin. The fields are those of the pass's [`PassHint`](crate::ops::PassHint).
+    /// Computes each row's softmin. The fields are the solver's forecast of the passes to come, as in
+    /// [`PassHint`](crate::ops::PassHint).
     Softmin {
         remaining_passes: usize,
         update: Option<AffineUpdate>,
         wants_sample: bool,
     },
     MeanCost,
-    /// Averages the columns' features along each row. Holds the features, and whether they are
-    /// [`sloped`](crate::ops::Features::sloped).
+    /// Averages the columns' features along each row of the plan. Holds the features, and whether each pair
+    /// is also weighted by its cost's derivative ([`sloped`](crate::ops::Features::sloped)).
     Average(WireMatrix, bool),
     /// Lists this many highest-scoring entries of each row.
     Best(usize),
@@ -96,31 +99,37 @@ pub(super) enum RankOperator {
 /// problem.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Reply {
-    /// The message of the first error on any of these ranks, prefixed with that rank's number.
+    /// If any MPI rank that this reply covers failed, the error message of one such rank, prefixed with its
+    /// number.
     pub error: Option<String>,
-    /// The message of the error that made one of these ranks fall back from its GPU to its CPU, if any has.
+    /// The message of the error that made an MPI rank covered by this reply fall back from its GPU to its
+    /// CPU, if any has.
     pub gpu_failure: Option<String>,
-    /// For an upload, the largest unit roundoff of these ranks' kernels.
+    /// In a reply to a geometry's upload, the largest unit roundoff of the replying MPI ranks' kernels.
     pub roundoff: f64,
-    /// For an upload, the total speed of these ranks, in multiply-adds per second.
+    /// In a reply to a geometry's upload, the total speed of the replying MPI ranks, in multiply-adds per
+    /// second.
     pub rate: f64,
-    /// For an upload, the optimisation paths that the strategy of at least one of these ranks allows.
+    /// In a reply to a geometry's upload, the optional optimisations (such as storing the kernel) that at
+    /// least one of the replying MPI ranks may use.
     pub allowed_paths: Paths,
-    /// For a softmin, whether all of these ranks can answer an inexact softmin cheaply, as from a sampled
-    /// kernel.
+    /// In a reply to a softmin, whether all the replying MPI ranks can compute an approximate (inexact)
+    /// softmin cheaply, as from a sampled kernel.
     pub is_sampled: bool,
-    /// For a reduction on side a, the indices of these ranks' points of a, and the results for those points,
-    /// row-major in the same order.
+    /// For a softmin or mean on side a, the indices of the replying MPI ranks' points of a, and the results
+    /// for those points, row-major in the same order.
     pub rows: (Vec<usize>, Vec<f64>),
-    /// For a reduction on side b, the partial results over these ranks' points of a.
+    /// For a softmin or mean on side b, the partial results over only the replying MPI ranks' points of a.
+    /// Otherwise `None`.
     pub columns: Option<ColumnPartials>,
     pub entries: Vec<Entry>,
-    /// The number of pairs that these ranks visited in each step of their work, with the processor that ran
-    /// it.
+    /// The number of pairs that the replying MPI ranks visited in each step of their work, with the processor
+    /// that ran it.
     pub pairs: Vec<(Processor, u64)>,
-    /// The number of times that these ranks waited for a GPU.
+    /// The number of times that the replying MPI ranks waited for a GPU.
     pub waits: u64,
-    /// The optimisation paths that at least one of these ranks took.
+    /// The optional optimisations (such as storing the kernel) that at least one of the replying MPI ranks
+    /// used, for the work report.
     pub taken_paths: Paths,
 }
 
@@ -128,14 +137,16 @@ pub(super) struct Reply {
 #[derive(Serialize, Deserialize)]
 pub(super) struct ColumnPartials {
     pub epsilon: f64,
-    /// The partial softmin of each point of b, in cost units.
+    /// The softmin of each point of b over only some MPI ranks' points of a, in cost units.
     pub softmin: Vec<f64>,
-    /// The partial mean cost or mean features of each point of b, row-major. Empty for a plain softmin.
+    /// The mean cost or mean features of each point of b over only some MPI ranks' points of a, row-major.
+    /// Empty for a plain softmin.
     pub means: Vec<f64>,
 }
 
-/// Returns the rows that belong to `rank`. `order` is cut into short runs that are assigned round-robin, so
-/// that every rank covers every region of space and has about the same work.
+/// Returns the points of a that belong to the MPI `rank`. `order` lists them all, in spatial order for a
+/// cloud. It is cut into short runs that are assigned round-robin, so that every rank covers every region of
+/// space and has about the same work.
 pub(super) fn rows_of_rank(order: &[usize], rank: usize, rank_count: usize) -> Vec<usize> {
     order
         .chunks((order.len() / (MIN_RUNS_PER_RANK * rank_count)).clamp(1, MAX_RUN_ROWS))

@@ -33,7 +33,7 @@ pub(crate) trait LocalDevice: Clone + Send + Sync {
     /// Returns the error that made this device fall back from its GPU to the CPU, if that has happened.
     fn gpu_failure(&self) -> Option<&Error>;
 
-    /// Returns a handle to this device that records its work in `meter`.
+    /// Returns a handle to this device that counts its passes in `meter`, for the work report.
     fn with_meter(&self, meter: &Meter) -> Self;
 }
 
@@ -100,8 +100,9 @@ pub(crate) fn run<D: LocalDevice, T: Send, E: From<Error> + Display + Send>(
     ended.unwrap_or_else(|panic| std::panic::resume_unwind(panic)).map(Some)
 }
 
-/// Broadcasts `common` from rank 0 and sends `request(rank)` to every other rank. Requests are built one at a
-/// time, so that rank 0 holds at most one rank's data. Returns rank 0's own copy of `common`.
+/// Broadcasts `common`, the data indexed by b's points, from MPI rank 0 and sends `request(rank)` to every
+/// other rank. Requests are built one at a time, so that rank 0 holds at most one rank's data. Returns rank
+/// 0's own copy of `common`.
 fn send_requests(
     wire: &Wire,
     common: &RankBroadcast,

@@ -27,7 +27,8 @@ pub(super) struct Worker<D> {
     pool: rayon::ThreadPool,
     /// This rank's part of each uploaded geometry, keyed by the geometry's id.
     geometries: HashMap<u64, RankGeometry>,
-    /// Records the work that this rank does. Each reply drains the record and carries it to rank 0.
+    /// Counts this MPI rank's passes and pairs for the work report. Each reply drains the counts and carries
+    /// them to rank 0.
     meter: Meter,
 }
 
@@ -47,8 +48,8 @@ impl<D: LocalDevice> Worker<D> {
         Ok(Self { device, rank, pool, geometries: HashMap::new(), meter: Meter::start() })
     }
 
-    /// Carries out one `request`, with its broadcast data in `common`. An error or a panic is reported in the
-    /// reply.
+    /// Carries out one `request` from MPI rank 0, with the broadcast data about b's points in `common`. An
+    /// error or a panic is reported in the reply.
     pub fn answer(&mut self, request: RankRequest, common: RankBroadcast) -> Reply {
         let Self { device, rank, pool, geometries, meter } = self;
         let answer = || {

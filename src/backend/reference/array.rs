@@ -20,12 +20,13 @@ fn matrix_of(array: &dyn DeviceArray) -> &Matrix {
 }
 
 impl ReferenceArray {
-    /// Records in the call's meter one operation that visits every entry of `matrix`.
+    /// Adds to the call's work report one operation that visits every entry of `matrix`.
     fn record_visit(&self, matrix: &Matrix) {
         record_array_step(&self.meter, Processor::CpuF64, [matrix.nrows(), matrix.ncols()]);
     }
 
-    /// Wraps the `matrix` that an operation computed in a new array, and records the operation.
+    /// Wraps the `matrix` that an operation computed in a new array, and adds the operation to the work
+    /// report.
     fn result(&self, matrix: Matrix) -> Result<Array> {
         self.record_visit(&matrix);
         Ok(Arc::new(Self { matrix, meter: self.meter.clone() }))

@@ -27,7 +27,7 @@ pub(crate) struct Reference {
 }
 
 impl Reference {
-    /// Returns reference operators on `geometry` whose passes are not recorded in any call's meter.
+    /// Returns reference operators on `geometry` whose passes are not counted in any call's work report.
     pub fn new(geometry: Geometry) -> Self {
         Self { geometry, meter: Meter::default() }
     }
@@ -37,7 +37,7 @@ impl Reference {
         Self { meter: meter.clone(), ..self }
     }
 
-    /// Records one pass over all pairs in the meter, and returns the range of its row indices.
+    /// Adds one pass over all pairs to the work report, and returns the range of its row indices.
     fn start_pass(&self, pass: Pass) -> std::ops::Range<usize> {
         self.meter.record_costs(&self.geometry, "pass over all pairs, in plain loops", self.geometry.pairs());
         0..self.geometry.len(pass.side)
@@ -62,13 +62,15 @@ impl Reference {
         entries.iter().map(|entry| (entry.column, weight(entry) / total)).collect()
     }
 
-    /// Returns the softmin of a single `row`, in cost units. The work is not recorded in the meter.
+    /// Returns the softmin of a single `row`, in cost units. The work is not counted in the call's work
+    /// report.
     pub fn softmin_at(&self, pass: Pass, row: usize) -> f64 {
         softmin_of(pass, &mut self.geometry.costs_from(pass.side, row))
     }
 
-    /// Returns the softmin of each of a few `rows`. In high dimension their costs are computed together, so
-    /// that the rows share each read of the column points.
+    /// Returns the f64 softmin of each of a few `rows`, for the certificate's audit of rounding error. In
+    /// high dimension their costs are computed together, so that the rows share each read of the column
+    /// points.
     pub fn softmins_at(&self, pass: Pass, rows: &[usize]) -> Vec<f64> {
         match &self.geometry {
             Geometry::Clouds { points, cost } if points[0].ncols() > LOW_DIMENSION => {

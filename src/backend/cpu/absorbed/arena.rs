@@ -5,8 +5,8 @@ use memmap2::MmapMut;
 
 use super::tiles::KernelTile;
 
-/// The smallest arena, in bytes, that is memory-mapped. A smaller one comes from the allocator, which may
-/// reuse pages that have already been faulted in.
+/// The smallest buffer of stored kernel tiles, in bytes, that is memory-mapped. A smaller one comes from the
+/// allocator, which may reuse pages that have already been faulted in.
 const MIN_MAPPED_BYTES: usize = 1 << 22;
 
 /// A fixed-capacity list of kernel tiles that never reallocates. Pages that are never written use no physical

@@ -1,4 +1,5 @@
-//! One loop over the kept tiles of the absorbed kernel G, which computes `G v`, `Gᵀ u` or both.
+//! One loop over the non-negligible (kept) tiles of the absorbed kernel G, which computes `G v`, `Gᵀ u` or
+//! both.
 //!
 //! The row tiles of a are assigned round-robin to a few *shards*, which run in parallel. Each shard thus
 //! covers every region of space and has about the same work. A shard stores its first row tiles, up to its
@@ -18,35 +19,40 @@ use crate::ops::Reservation;
 use crate::ops::lowering::TILE_ROWS;
 use crate::ops::lowering::screening::Screening;
 
-/// The fewest kept pairs per shard (parallel task). With fewer, waking a thread costs more time than it
-/// saves.
+/// The fewest pairs to visit per shard (parallel task) of a product with the absorbed kernel. With fewer,
+/// waking a thread costs more time than it saves.
 const MIN_SHARD_PAIRS: usize = 1 << 18;
-/// The most shards (parallel tasks) per thread. Having several lets the other threads take over the work of
-/// one that is delayed.
+/// The most shards (parallel tasks) per thread in a product with the absorbed kernel. Having several lets the
+/// other threads take over the work of one that is delayed.
 const SHARDS_PER_THREAD: usize = 3;
-/// The number of row tiles that are summed in the kernel's precision before a column's sum is moved to f64,
-/// so that its rounding error does not grow with the number of rows.
+/// In a product with the transposed absorbed kernel, the number of row tiles that are summed in the kernel's
+/// precision before a column's sum is moved to f64, so that its rounding error does not grow with the number
+/// of rows.
 const ROW_TILES_PER_SUM: usize = 64;
 
 /// Which of the kernel tiles that a matvec computes are stored for later passes.
 #[derive(Clone, Copy)]
 enum TilesToStore {
     Nothing,
-    /// Stores whole row tiles exactly, up to this many kernel tiles per shard.
+    /// Stores the exact kernel entries of whole row tiles, up to this many kernel tiles per shard (parallel
+    /// task).
     RowTiles(usize),
-    /// Stores a random sample of at most this many kernel tiles per row group.
+    /// Stores a random sample of at most this many kernel tiles per row group (8 points of a), for
+    /// approximate softmins.
     Sample(usize),
 }
 
-/// The source of the row factors `u_i` in the column sums `Σ_i G_ij u_i` of the absorbed kernel G.
+/// The source of the row factors (Sinkhorn scalings) `u_i` in the column sums `Σ_i G_ij u_i` of the absorbed
+/// kernel G.
 #[derive(Clone, Copy)]
 pub(super) enum RowFactors<'a> {
     /// There are no row factors, and the column sums are not computed.
     None,
-    /// One factor per point of a. A row tile whose factors are all 0 is skipped.
+    /// The Sinkhorn scaling of each point of a, known in advance. A row tile whose scalings are all 0 is
+    /// skipped.
     Given(&'a [f64]),
-    /// A function `(row, row_sum) ↦ factor`, which lets one loop over the tiles compute the row sums and then
-    /// the column sums.
+    /// A function `(row, row_sum) ↦ factor` that predicts a row's next Sinkhorn scaling, which lets one loop
+    /// over the tiles compute the row sums and then the column sums.
     FromRowSum(&'a (dyn Fn(usize, f64) -> f64 + Sync)),
 }
 
@@ -54,15 +60,18 @@ pub(super) enum RowFactors<'a> {
 pub(super) struct Matvec<'a, T> {
     pub cpu: &'a Cpu<T>,
     pub screening: &'a Screening,
-    /// The factors `v_j` in the row sums `Σ_j G_ij v_j`, padded to whole panels. `None` skips the row sums.
+    /// The Sinkhorn scalings `v_j` in the absorbed kernel's row sums `Σ_j G_ij v_j`, padded to whole SIMD
+    /// vectors. `None` skips the row sums.
     pub column_factors: Option<&'a [T]>,
     pub row_factors: RowFactors<'a>,
-    /// Each column's shift plus its cost offset, in kernel units and padded to whole panels, from which costs
-    /// are recovered from the kernel's entries. `None` skips the rows' weighted sums of costs.
+    /// For a mean-cost pass, each column's shift (absorbed potential) plus its cost offset, in kernel units
+    /// and padded to whole SIMD vectors. It is used to recover costs from the kernel's entries. `None` skips
+    /// the rows' weighted sums of costs.
     pub cost_shifts: Option<&'a [T]>,
 }
 
-/// The result of a [`Matvec`]. Sums that it was not asked for are empty or 0.
+/// The row sums and column sums that a [`Matvec`] computes with the absorbed kernel. Sums that it was not
+/// asked for are empty or 0.
 pub(super) struct MatvecSums {
     /// `[Σ_j G_ij v_j, Σ_j G_ij v_j (cost_ij + offset_j)]` for each point `i` of a, where G is the absorbed
     /// kernel and v the column factors.
@@ -74,7 +83,8 @@ pub(super) struct MatvecSums {
 }
 
 impl<T: GemmFloat> Matvec<'_, T> {
-    /// Returns the number of pairs in the tiles that the screening pass kept, including padding.
+    /// Returns the number of pairs in the tiles that the dense screening pass found to hold mass, including
+    /// padding.
     fn kept_pairs(&self) -> usize {
         let [rows, columns] = self.cpu.lens.map(|len| len.next_multiple_of(TILE_ROWS) as f64);
         (self.screening.density * rows * columns) as usize
@@ -86,7 +96,8 @@ impl<T: GemmFloat> Matvec<'_, T> {
         (self.kept_pairs() / MIN_SHARD_PAIRS).clamp(1, most)
     }
 
-    /// Computes the requested sums, reading the tiles that are in `stored` and computing the others.
+    /// Computes the requested products with the absorbed kernel, reading the tiles that are in `stored` and
+    /// computing the others (all of them if it is `None`).
     pub fn run(&self, stored: Option<&StoredKernel>) -> MatvecSums {
         self.run_shards(
             stored.map_or_else(|| self.shard_count(), |stored| stored.shards.len()),
@@ -96,11 +107,11 @@ impl<T: GemmFloat> Matvec<'_, T> {
         .0
     }
 
-    /// Computes the requested sums, and returns with them as many of the kernel's tiles as fit in the memory
-    /// budget.
+    /// Computes the requested products with the absorbed kernel, and returns with them as many of its tiles
+    /// as fit in the memory budget, for later passes to reuse.
     pub fn run_and_store(&self) -> (MatvecSums, StoredKernel) {
-        // Reserves twice the estimated size, because shards get equal parts of the memory but differ a little
-        // in size. The unused part is returned to the budget afterwards.
+        // Reserves twice the kernel's estimated size, because the shards (parallel tasks) get equal parts of
+        // the memory but differ a little in size. The unused part is returned to the budget afterwards.
         let wanted = 2 * self.kept_pairs().div_ceil(GROUP_ROWS * T::LANES) * TILE_BYTES;
         let (memory, shard_count) = (self.cpu.budget.reserve_up_to(wanted), self.shard_count());
         self.run_and_keep(
@@ -110,7 +121,8 @@ impl<T: GemmFloat> Matvec<'_, T> {
         )
     }
 
-    /// Computes the requested sums, and draws a sampled kernel from the tiles on the way.
+    /// Computes the requested products with the absorbed kernel, and on the way draws a random sample of its
+    /// tiles for later approximate softmins.
     ///
     /// Returns `None`, with nothing computed, if the sample would be too large a fraction of the kernel to
     /// save time, or if the memory budget cannot hold a useful sample.
@@ -124,8 +136,8 @@ impl<T: GemmFloat> Matvec<'_, T> {
             .then(|| self.run_and_keep(self.shard_count(), TilesToStore::Sample(tiles / groups_a), memory))
     }
 
-    /// Computes the requested sums and stores the tiles that `keep` selects. `memory` is the reservation for
-    /// those tiles, and is shrunk to what they use.
+    /// Computes the requested products with the absorbed kernel and stores the tiles that `keep` selects.
+    /// `memory` is the reservation for those tiles, and is shrunk to what they use.
     fn run_and_keep(
         &self,
         shard_count: usize,
@@ -137,8 +149,9 @@ impl<T: GemmFloat> Matvec<'_, T> {
         (sums, StoredKernel { shards, _memory: memory })
     }
 
-    /// Runs the matvec as `shard_count` parallel shards, reading the tiles that are in `stored`. Returns the
-    /// merged sums, and each shard's newly stored tiles as selected by `keep`.
+    /// Runs the matvec as `shard_count` parallel tasks (shards) over interleaved row tiles, reading the
+    /// kernel tiles that are in `stored`. Returns the merged sums, and each shard's newly stored tiles as
+    /// selected by `keep`.
     fn run_shards(
         &self,
         shard_count: usize,
@@ -186,9 +199,9 @@ impl<T: GemmFloat> Matvec<'_, T> {
         (MatvecSums { rows, columns, pairs }, parts.into_iter().map(|part| part.1).collect())
     }
 
-    /// Runs the matvec on one shard's `row_tiles`. Returns the sums of those rows, in that order, and their
-    /// contribution to the column sums. Tiles are read from `stored` where it has them, and those that `keep`
-    /// selects are appended to `new`.
+    /// Runs the matvec on the `row_tiles` of one shard (parallel task). Returns the sums of those rows, in
+    /// that order, and their contribution to the column sums. Tiles are read from `stored` where it has them,
+    /// and those that `keep` selects are appended to `new`.
     #[inline(always)]
     fn run_shard<S: Simd>(
         &self,

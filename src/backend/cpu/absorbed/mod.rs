@@ -2,7 +2,8 @@
 //! [screening pass](crate::ops::lowering::screening), as in stabilised scaling with log-domain absorption
 //! (Schmitzer, 2019).
 //!
-//! With β the inverse temperature and s the screening pass's shifts, in kernel units:
+//! With β the inverse temperature and s the shifts (the potentials that the screening pass absorbed into the
+//! kernel), in kernel units:
 //!
 //! ```text
 //! G_ij      = 2^(β (s_i + s_j − cost_ij))
@@ -35,33 +36,41 @@ use crate::ops::lowering::screening_bound::FACTOR_MISMATCH_FRACTION;
 use crate::ops::{AffineUpdate, INEXACT};
 use crate::strategy::Path;
 
-/// The upper limit on log₂ of a row's predicted factor. A row that reaches it is left out of the speculative
-/// column sums, so that they cannot overflow.
+/// The upper limit on log₂ of a row's Sinkhorn scaling, as predicted during a's softmin to compute b's column
+/// sums ahead of time. A row that reaches it is left out of those sums, so that they cannot overflow, and is
+/// added in b's own pass.
 const MAX_LOG_FACTOR: f64 = 60.0;
-/// The cap on the truncation tolerance that is used to compare predicted row factors with the actual ones. A
-/// looser pass, such as an inexact softmin with its infinite tolerance, still needs factors this accurate.
+/// Column sums computed ahead of time are reused only if the predicted Sinkhorn scalings match the actual
+/// ones to a fraction of the pass's truncation tolerance. This caps that tolerance, which is infinite for an
+/// inexact softmin.
 const MAX_MATCH_TOLERANCE: f64 = 1e-3;
 
-/// The column sums for b's next softmin, computed ahead of time during a's softmin from predicted row
-/// factors.
+/// The column sums for b's next softmin, computed ahead of time during a's softmin from a prediction of a's
+/// Sinkhorn scalings (row factors).
 struct SpeculativeSums {
-    /// The predicted factor `u_i` of each point of a, or 0 for a row that was left out of the column sums.
+    /// The Sinkhorn scaling `u_i` that each point of a is predicted to have in b's next softmin, or 0 for a
+    /// row that was left out of the column sums computed ahead for it.
     factors: Vec<f64>,
-    /// `Σ_i G_ij u_i` for each point `j` of b, where G is the absorbed kernel and u is `factors`.
+    /// `Σ_i G_ij u_i` for each point `j` of b, where G is the absorbed kernel and u the predicted Sinkhorn
+    /// scalings of a (`factors`).
     columns: Vec<f64>,
-    /// Whether the sums come from an inexact softmin, in which case only another inexact softmin may use
-    /// them.
+    /// Whether the precomputed column sums come from an inexact softmin (one that may use a sampled kernel),
+    /// in which case only another inexact softmin may use them.
     is_inexact: bool,
 }
 
-/// The cached data that is valid for one screening pass.
+/// The stored tiles of the absorbed kernel and the column sums computed ahead of time. They are valid only
+/// for one screening pass, which fixes the absorbed potentials and the tiles to visit.
 #[derive(Default)]
 struct AbsorbedState {
-    /// The screening pass from which the other fields were computed.
+    /// The screening result (absorbed potentials and kept tiles) from which the cached kernel and sums were
+    /// computed. It is compared by address, to detect a stale cache.
     screening: Weak<Screening>,
-    /// The exact tiles of the absorbed kernel, as many as fit in the memory budget.
+    /// The exact tiles of the absorbed kernel, as many as fit in the memory budget. `None` until a pass
+    /// stores them.
     kernel: Option<Arc<StoredKernel>>,
-    /// A random sample of the absorbed kernel's tiles, for inexact softmins.
+    /// An importance sample of the absorbed kernel's tiles, for cheap approximate (inexact) softmins. `None`
+    /// until a pass draws it.
     sampled_kernel: Option<Arc<StoredKernel>>,
     speculative: Option<SpeculativeSums>,
 }
@@ -77,19 +86,20 @@ impl AbsorbedState {
     }
 }
 
-/// Computes softmins as products with the absorbed kernel, and caches its tiles between passes.
+/// Computes softmins as matrix-vector products with the absorbed kernel (the Gibbs kernel with earlier
+/// potentials folded in), and caches its tiles between passes.
 #[derive(Default)]
 pub(super) struct Absorbed(Mutex<AbsorbedState>);
 
 impl Absorbed {
-    /// Locks the cached state. The guard must not be held across parallel work, because rayon may run another
-    /// caller's pass on the same thread, which would deadlock.
+    /// Locks the cache of kernel tiles and precomputed column sums. The guard must not be held across
+    /// parallel work, because rayon may run another caller's pass on the same thread, which would deadlock.
     fn state(&self) -> MutexGuard<'_, AbsorbedState> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Locks the cached state, first clearing it if it was computed from a screening pass other than
-    /// `screening`.
+    /// Locks the cache of kernel tiles and precomputed column sums, first clearing it if it was computed from
+    /// absorbed potentials and kept tiles other than those of `screening`.
     fn state_for(&self, screening: &Arc<Screening>) -> MutexGuard<'_, AbsorbedState> {
         let mut state = self.state();
         if state.screening.as_ptr() != Arc::as_ptr(screening) {
@@ -98,12 +108,14 @@ impl Absorbed {
         state
     }
 
-    /// Drops the stored tiles and speculative sums, and returns the tiles' memory to the budget.
+    /// Drops the stored kernel tiles and the column sums computed ahead of time, and returns the tiles'
+    /// memory to the budget.
     pub fn free(&self) {
         *self.state() = AbsorbedState::default();
     }
 
-    /// Returns whether a sampled kernel is cached for a live screening pass at this inverse temperature.
+    /// Returns whether a random sample of the kernel's tiles is cached at this inverse temperature, and the
+    /// screening result (the set of kept tiles) that it was drawn from is still in use.
     pub fn has_sampled_kernel(&self, inverse_temperature: f64) -> bool {
         let state = self.state();
         state.sampled_kernel.is_some()
@@ -113,9 +125,9 @@ impl Absorbed {
                 .is_some_and(|screening| screening.inverse_temperature == inverse_temperature)
     }
 
-    /// Runs `matvec` for a softmin on side a, on the stored tiles if there are any. Otherwise it computes the
-    /// tiles, and on the way samples them if the pass's hint asks for a sample, or stores them if enough
-    /// passes remain to repay that.
+    /// Runs `matvec` for a softmin on side a, on stored kernel tiles if there are any that `pass` may use.
+    /// Otherwise it computes the tiles. On the way it samples them, if the pass's hint asks for a sample,
+    /// none exists and one is worthwhile, or else stores them, if the strategy expects that to pay.
     fn run<T: GemmFloat>(
         &self,
         matvec: &Matvec<T>,
@@ -143,9 +155,9 @@ impl Absorbed {
         }
     }
 
-    /// Reduces a pass on side a over the tiles that `screening` kept. Returns a reference score and a sum of
-    /// weights relative to it for each row. With per-column `offsets`, each row also gets the weighted sum of
-    /// `cost_ij + offsets[j]`.
+    /// Computes the log-sum-exp of each point of a, as a product with the absorbed kernel over the tiles that
+    /// `screening` found to hold mass. Returns a reference score and a sum of weights relative to it for each
+    /// row. With per-column `offsets`, each row also gets the weighted sum of `cost_ij + offsets[j]`.
     pub fn reduce_rows<T: GemmFloat>(
         &self,
         cpu: &Cpu<T>,
@@ -153,8 +165,9 @@ impl Absorbed {
         pass: KernelPass,
         offsets: Option<&[f64]>,
     ) -> Vec<f64> {
-        // A column whose shift stands for −∞ still has tiny entries in the kept tiles, because entries are
-        // clamped from below. A shift of 0 keeps the costs recovered from them from being huge.
+        // A column whose shift (absorbed potential) stands for −∞ still has tiny entries in the kept tiles,
+        // because entries are clamped from below. A shift of 0 keeps the costs recovered from them from being
+        // huge.
         let cost_shift =
             |(&shift, offset): (&f64, &f64)| if shift < UNREACHABLE { 0.0 } else { shift + offset };
         let cost_shifts = offsets
@@ -189,11 +202,13 @@ impl Absorbed {
         rows.into_iter().zip(&screening.shifts[Side::A]).flat_map(row).collect()
     }
 
-    /// Reduces a softmin on side b over the tiles that `screening` kept. Returns a reference score and a sum
-    /// of weights relative to it for each point of b.
+    /// Computes the log-sum-exp of each point of b, as a product with the transposed absorbed kernel over the
+    /// tiles that `screening` found to hold mass. Returns a reference score and a sum of weights relative to
+    /// it for each point of b.
     ///
-    /// If the preceding matvec predicted the factors of a's points correctly, its column sums are reused, and
-    /// only the points that it left out are summed here.
+    /// If the preceding softmin on side a predicted a's Sinkhorn scalings correctly, its column sums are
+    /// reused, and only the points that it left out are summed here. An exact pass never reuses the sums of
+    /// an inexact one.
     pub fn reduce_columns<T: GemmFloat>(
         &self,
         cpu: &Cpu<T>,
@@ -241,8 +256,9 @@ impl Absorbed {
 }
 
 impl SpeculativeSums {
-    /// Returns the common ratio of the predicted factors to `actual_factors`, over the rows whose predicted
-    /// factor is not 0. Returns `None` if there is no such ratio to within the relative error `mismatch`.
+    /// Checks the predicted Sinkhorn scalings of a against `actual_factors`. Returns the common ratio of
+    /// predicted to actual, over the rows whose prediction is not 0. Returns `None` if there is no such ratio
+    /// to within the relative error `mismatch`.
     fn scale_of(&self, actual_factors: &[f64], mismatch: f64) -> Option<f64> {
         let used = || self.factors.iter().zip(actual_factors).filter(|pair| *pair.0 > 0.0);
         let scale = used().max_by(|x, y| x.0.total_cmp(y.0)).map(|(used, factor)| used / factor)?;
@@ -251,7 +267,8 @@ impl SpeculativeSums {
     }
 }
 
-/// Returns the description under which the matvec for `pass` is recorded in the call's meter.
+/// Returns the description under which the absorbed kernel's matrix-vector product for `pass` appears in the
+/// call's work report.
 fn step_name(pass: KernelPass) -> &'static str {
     if pass.truncation_tolerance == INEXACT {
         "pass over a sample of the screened tiles, which only proposes a step"
@@ -260,14 +277,15 @@ fn step_name(pass: KernelPass) -> &'static str {
     }
 }
 
-/// Returns one row of a reduction, `[top, sum]`. If `sum` is not a normal number, as for a row with no kept
-/// tile, returns a score of −[`FAR`] instead, which marks the row as having no reachable column in these
-/// tiles.
+/// Returns one row of a log-sum-exp's result, `[top, sum]`: a reference score and the sum of weights relative
+/// to it. If `sum` is not a normal number, as for a row with no kept tile, returns a score of −[`FAR`]
+/// instead, which marks the row as having no reachable column in these tiles.
 fn reduction_row(top: f64, sum: f64) -> [f64; 2] {
     if sum.is_normal() { [top, sum] } else { [-FAR, 1.0] }
 }
 
-/// Returns a function that maps a factor below `2^screening.log_floor` to 0, so that no product is subnormal.
+/// Returns a function that maps a Sinkhorn scaling below `2^screening.log_floor` to 0, so that no product
+/// with a kernel entry is subnormal.
 fn flush_to_zero(screening: &Screening) -> impl Fn(f64) -> f64 {
     let floor = screening.log_floor.exp2();
     move |factor| if factor >= floor { factor } else { 0.0 }
@@ -276,16 +294,17 @@ fn flush_to_zero(screening: &Screening) -> impl Fn(f64) -> f64 {
 /// Returns a function `(row, sum) ↦ factor` that predicts, from a row's sum in a's softmin, its scaling
 /// factor in b's next softmin after `update`.
 ///
-/// The function gives 0, which leaves the row out, if the factor is out of range or `sum < least_sum`. Such a
-/// sum is not final, because the row fails the truncation bound and will be recomputed over all columns.
+/// The function gives 0, which leaves the row out of the column sums computed ahead of time, if the factor is
+/// out of range or `sum < least_sum`. Such a sum is not final, because the row fails the truncation bound and
+/// will be recomputed over all columns.
 fn next_factor(
     screening: &Screening,
     update: &AffineUpdate,
     least_sum: f64,
 ) -> impl Fn(usize, f64) -> f64 + Sync {
-    // With s the row's shift, its softmin is `s − log₂(sum) / inverse_temperature` up to a constant. The
-    // excess of its next bias over s is `offset + slope · softmin − s`, of which this is the part that does
-    // not depend on `sum`.
+    // With s the row's shift (absorbed potential), its softmin is `s − log₂(sum) / inverse_temperature` up to
+    // a constant. The excess of its next bias over s is `offset + slope · softmin − s`, of which this is the
+    // part that does not depend on `sum`.
     let excess = |(&offset, &shift): (&f64, &f64)| {
         if offset.min(shift) < UNREACHABLE { -FAR } else { offset + (update.slope - 1.0) * shift }
     };

@@ -20,12 +20,13 @@ use crate::backend::cpu::GemmFloat;
 use crate::numeric::random::uniform_at;
 use crate::ops::Reservation;
 
-/// The number of fixed-point iterations for the sampling rate. Each one caps the most important tiles at
-/// probability 1 and redistributes their surplus draws to the other tiles.
+/// The number of fixed-point iterations that find the rate at which kernel tiles are importance-sampled. Each
+/// one caps the most important tiles at probability 1 and redistributes their surplus draws to the other
+/// tiles.
 const RATE_ITERATIONS: usize = 4;
 
-/// Stored tiles of the absorbed kernel, exact or sampled, divided among the shards of the matvec that
-/// computed them.
+/// Stored tiles of the absorbed kernel, exact or sampled, divided among the shards (parallel tasks) of the
+/// matvec that computed them.
 pub(super) struct StoredKernel {
     pub shards: Vec<StoredShard>,
     /// The tiles' reservation in the memory budget, which is released on drop.
@@ -36,10 +37,11 @@ pub(super) struct StoredKernel {
 /// the shard's first row groups, and the matvec recomputes the rest.
 #[derive(Default)]
 pub(super) struct StoredShard {
-    /// The index of the panel of b that each stored tile covers.
+    /// For each stored kernel tile, the index of the panel (SIMD group of b's points) that it covers.
     panels: Vec<u32>,
     entries: Arena,
-    /// For each stored row group, the offset in `panels` and `entries` just past its last tile.
+    /// For each stored row group (8 points of a), the offset in `panels` and `entries` just past its last
+    /// kernel tile, as in a CSR row pointer.
     ends: Vec<usize>,
 }
 
@@ -56,14 +58,15 @@ impl StoredShard {
         self.panels.len()
     }
 
-    /// Returns the stored tiles of the row group whose index within this shard is `group`.
+    /// Returns the stored kernel tiles of the row group (8 points of a) whose index within this parallel
+    /// task's rows is `group`.
     pub fn group_tiles(&self, group: usize) -> GroupTiles<'_> {
         let range = group.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[group];
         GroupTiles { panels: &self.panels[range.clone()], entries: &self.entries.tiles()[range] }
     }
 
-    /// Appends the tiles of both row `groups` of the shard's next row tile, or nothing if they do not all
-    /// fit.
+    /// Stores the kernel tiles of the next row tile, given as two `groups` of 8 rows, or nothing if they do
+    /// not all fit in the reserved memory.
     pub fn add_row_tile(&mut self, groups: &[GroupScratch; GROUPS_PER_ROW_TILE]) {
         let tiles: usize = groups.iter().map(|group| group.tiles().panels.len()).sum();
         if tiles <= self.entries.spare_capacity() {
@@ -75,9 +78,10 @@ impl StoredShard {
         }
     }
 
-    /// Appends a random sample of at most `draws` of `tiles`, the shard's next row group, each divided by its
-    /// probability of being drawn. `factors` are the column factors and `sums` the group's row sums under
-    /// them, which set the probabilities. The same `seed` gives the same sample.
+    /// Stores a random sample of at most `draws` of `tiles`, the kernel tiles of the next group of 8 rows,
+    /// each divided by its probability of being drawn. `factors` are the columns' Sinkhorn scalings and
+    /// `sums` the group's row sums under them, which set the probabilities. The same `seed` gives the same
+    /// sample.
     #[inline(always)]
     pub fn add_sample<T: GemmFloat, S: Simd>(
         &mut self,
@@ -105,8 +109,8 @@ impl StoredShard {
     }
 }
 
-/// Returns a `rate` at which the probabilities `min(1, rate · importance)` sum to nearly `draws`, and never
-/// to more.
+/// Returns a `rate` at which the kernel tiles' sampling probabilities `min(1, rate · importance)` sum to at
+/// most `draws`, and to nearly that if there are enough tiles.
 fn sampling_rate(importances: &[f64], draws: f64) -> f64 {
     (0..RATE_ITERATIONS).fold(0.0, |rate, _| {
         let add = |(certain, rest), &importance: &f64| {

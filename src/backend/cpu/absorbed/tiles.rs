@@ -6,8 +6,8 @@
 //! column sum = Σ_i G_ij u_i
 //! ```
 //!
-//! Here a tile is a *row group* (8 points of a) by one panel of b. The SIMD lanes hold points of b, so
-//! neither product sums across lanes inside its loop over tiles.
+//! Here a tile is a *row group* (8 points of a) by one panel of b (16 points in f32, 8 in f64). The SIMD
+//! lanes hold points of b, so neither product sums across lanes inside its loop over tiles.
 
 use bytemuck::{Pod, Zeroable};
 use fearless_simd::prelude::*;
@@ -19,14 +19,15 @@ use crate::ops::lowering::kernels::FAR;
 use crate::ops::lowering::screening::Screening;
 use crate::ops::lowering::{COLUMN_TILES_PER_ROW_TILE, TILE_COLUMNS, TILE_ROWS};
 
-/// The number of rows (points of a) in a row group. It equals the width of a column tile because scores are
-/// computed with the sides swapped: b along the SIMD lanes, and a in the role of columns.
+/// The number of rows (points of a) in a row group, the height of one stored tile of the absorbed kernel. It
+/// equals the width of a column tile because scores are computed with the sides swapped: b along the SIMD
+/// lanes, and a in the role of columns.
 pub(super) const GROUP_ROWS: usize = TILE_COLUMNS;
 /// The number of row groups (8 rows each) in a row tile (16 rows).
 pub(super) const GROUPS_PER_ROW_TILE: usize = COLUMN_TILES_PER_ROW_TILE;
 
-/// The number of tiles that are summed in the kernel's precision before a row's sum is moved to f64, so that
-/// its rounding error does not grow with the length of the row.
+/// In a product with the absorbed kernel, the number of tiles that are summed in the kernel's precision
+/// before a row's sum is moved to f64, so that its rounding error does not grow with the length of the row.
 const TILES_PER_SUM: usize = 256;
 /// A row whose kernel sum is no larger than this has only entries that were clamped up to the underflow
 /// floor, so it is ignored when tiles are weighted for sampling.
@@ -54,21 +55,22 @@ impl KernelTile {
     }
 }
 
-/// The bytes that one stored tile takes: its entries and the index of its panel of b.
+/// The bytes that one stored tile of the absorbed kernel takes: its entries, and the index of the panel (SIMD
+/// group of b's points) that it covers.
 pub(super) const TILE_BYTES: usize = size_of::<KernelTile>() + size_of::<u32>();
 
-/// The kept tiles of one row group (8 points of a) of the absorbed kernel. `entries[k]` is the tile against
-/// the panel of b whose index is `panels[k]`.
+/// The non-negligible tiles of one row group (8 points of a) of the absorbed kernel. `entries[k]` is the tile
+/// against the panel (SIMD group of b's points) whose index is `panels[k]`.
 #[derive(Clone, Copy)]
 pub(super) struct GroupTiles<'a> {
     pub panels: &'a [u32],
     pub entries: &'a [KernelTile],
 }
 
-/// A reusable buffer for the freshly computed kernel tiles of one row group.
+/// A reusable buffer for the freshly computed kernel tiles of one row group (8 points of a).
 #[derive(Default)]
 pub(super) struct GroupScratch {
-    /// The index of the panel of b that each tile covers.
+    /// For each kernel tile, the index of the panel (SIMD group of b's points) that it covers.
     panels: Vec<u32>,
     /// The kernel entries of each tile. Only the first `panels.len()` are valid, and the rest are left over
     /// from earlier row groups.
@@ -88,15 +90,19 @@ impl GroupScratch {
     }
 }
 
-/// Computes the absorbed kernel's entries in the tiles that a screening pass kept.
+/// Computes the absorbed kernel's entries in the tiles that an earlier dense (screening) pass found to hold
+/// mass.
 pub(super) struct TileEvaluator<'a, T> {
     cpu: &'a Cpu<T>,
     screening: &'a Screening,
-    /// The screening pass's shifts of a, in kernel units, by row group.
+    /// The potentials of a that are absorbed into the kernel (its shifts), in kernel units, in groups of 8
+    /// rows.
     pub shifts_a: Vec<[T; GROUP_ROWS]>,
-    /// The screening pass's shifts of b, in kernel units, padded to whole panels.
+    /// The potentials of b that are absorbed into the kernel (its shifts), in kernel units, padded to whole
+    /// SIMD vectors.
     shifts_b: Vec<T>,
-    /// Whether each entry's exponent is saved beside it, for a matvec that also sums costs.
+    /// Whether each kernel entry's exponent is saved beside it, so that a matvec that also sums costs can
+    /// recover them without a logarithm.
     keeps_exponents: bool,
 }
 
@@ -112,8 +118,9 @@ impl<'a, T: GemmFloat> TileEvaluator<'a, T> {
         }
     }
 
-    /// Computes the kernel tiles of one `row_tile` of a into `groups`, one buffer per row group, and drops
-    /// those with no entry at or above the screening threshold. Returns the number of pairs scored.
+    /// Computes the kernel tiles of one `row_tile` of a into `groups`, one buffer per 8 rows, and drops those
+    /// with no entry at or above the truncation threshold that screening used. Returns the number of pairs
+    /// scored.
     #[inline(always)]
     pub fn compute_row_tile<S: Simd>(
         &self,
@@ -155,8 +162,8 @@ impl<'a, T: GemmFloat> TileEvaluator<'a, T> {
                     let entries: &mut [T] =
                         bytemuck::cast_slice_mut(&mut group.entries[group.panels.len()].0);
                     for (line, &score) in entries.chunks_exact_mut(T::LANES).zip(scores) {
-                        // The shifts make every entry at most 1, so a positive exponent is rounding error and
-                        // is clamped to 0.
+                        // The absorbed potentials (shifts) make every kernel entry at most 1, so a positive
+                        // exponent is rounding error and is clamped to 0.
                         exp2.in_range((score + shifts).min(zero).max(floor)).store_slice(line);
                     }
                     if let Some(tile) = group.exponents.get_mut(group.panels.len()) {
@@ -173,7 +180,8 @@ impl<'a, T: GemmFloat> TileEvaluator<'a, T> {
     }
 }
 
-/// Rounds one value per column to `T`, and pads the result with `padding` to a whole number of panels.
+/// Rounds one value per column to `T`, and pads the result with `padding` to a whole number of panels (SIMD
+/// vectors).
 pub(super) fn in_panels<T: GemmFloat>(values: impl Iterator<Item = f64>, padding: f64) -> Vec<T> {
     let mut numbers: Vec<T> = values.map(T::of).collect();
     numbers.resize(numbers.len().next_multiple_of(T::LANES), T::of(padding));

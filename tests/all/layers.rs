@@ -190,6 +190,7 @@ fn sources(folder: &Path, module: &[String]) -> Vec<(ItemPath, String)> {
         match name {
             _ if name.ends_with("tests") => Vec::new(),
             _ if path.is_dir() => sources(&path, &child),
+            _ if path.extension().is_none_or(|extension| extension != "rs") => Vec::new(),
             "mod" | "lib" | "main" => vec![(module.to_vec(), fs::read_to_string(&path).unwrap())],
             _ => vec![(child, fs::read_to_string(&path).unwrap())],
         }

@@ -23,7 +23,8 @@ pub enum Error {
         /// What is wrong with the argument and, for an array, in which row.
         reason: String,
     },
-    /// No plan satisfies the penalties' hard constraints.
+    /// No plan satisfies the hard constraints: those of the penalties, the forbidden pairs, or the mass of
+    /// partial transport.
     #[error("no feasible plan: {0}")]
     Infeasible(String),
     /// The input or the result exceeds a limit on size, memory or numeric range, which the message states.

@@ -10,25 +10,25 @@ use crate::numeric::statistics::dot;
 use crate::plan::{Status, Work};
 use crate::solve::Gradient;
 
-/// The default step size for both positions and masses. For positions it is that of Séjourné, Peyré and
-/// Vialard, expressed per unit of mass.
+/// A particle flow's default step size for both positions and masses. For positions it is that of Séjourné,
+/// Peyré and Vialard, expressed per unit of mass.
 const DEFAULT_RATE: f64 = 0.3;
-/// The most step lengths that the line search of one step tries.
+/// The most step lengths that the backtracking line search tries in one step of a particle flow.
 const MAX_TRIALS: usize = 12;
-/// A step whose first-order predicted decrease exceeds this multiple of the loss is halved without being
-/// evaluated, because a loss is not expected to fall below 0.
+/// A flow's step whose first-order predicted decrease exceeds this multiple of the loss is halved without
+/// being evaluated, because a loss is not expected to fall below 0.
 const MAX_PREDICTED_DECREASE: f64 = 16.0;
-/// The Armijo constant: once the line search has halved a step, the loss must fall by this fraction of the
-/// first-order prediction. That keeps it from settling on a step size at which the flow barely converges.
+/// The Armijo constant: once a flow's line search has halved a step, the loss must fall by this fraction of
+/// the first-order prediction. That keeps it from settling on a step size at which the flow barely converges.
 const SUFFICIENT_DECREASE: f64 = 0.25;
-/// After this many consecutive steps of unchanged length, a step size that the line search had reduced is
-/// doubled.
+/// After this many consecutive steps of a flow at an unchanged step size, a step size that the line search
+/// had reduced is doubled, up to the full one.
 const STEPS_BEFORE_DOUBLING: usize = 10;
-/// The line search attributes a rise of the loss to solver error if it is below this fraction of the gap
+/// A flow's line search tolerates a rise of the loss as solver error if it is below this fraction of the gap
 /// between the loss's lower and upper bounds.
 const NOISE_OF_BOUNDS: f64 = 0.02;
-/// For a loss without finite bounds, the line search attributes a rise to numerical error if it is below this
-/// fraction of the loss.
+/// For a loss without finite bounds, such as an MMD, a flow's line search tolerates a rise as numerical error
+/// if it is below this fraction of the loss.
 const NOISE_OF_VALUE: f64 = 1e-6;
 
 /// A gradient flow that moves and reweights the particles of a problem's measure a, to minimise a loss
@@ -149,7 +149,8 @@ impl Flow {
     /// Creates a flow that minimises the debiased Gromov-Wasserstein [divergence](Gromov::divergence) SGW_ε,
     /// so that a takes the shape of b without the shrinkage that GW_ε causes.
     ///
-    /// Fails where [`gromov`](Self::gromov) does.
+    /// Fails unless a is a point cloud under the Euclidean or squared Euclidean metric, or if the problem's
+    /// settings are invalid.
     ///
     /// ```
     /// use ferrot::{Device, Flow, Gromov, GromovProblem, Measure, Metric, Space};
@@ -188,8 +189,8 @@ impl Flow {
         }
     }
 
-    /// Sets the step size for the positions. Under the squared Euclidean cost, 0.5 moves each particle all
-    /// the way to its match in one step, and 0 keeps the positions fixed.
+    /// Sets the flow's step size for the particles' positions, 0.3 by default. Under the squared Euclidean
+    /// cost, 0.5 moves each particle all the way to its match in one step, and 0 keeps the positions fixed.
     #[must_use]
     pub fn position_rate(self, position_rate: f64) -> Self {
         Self { position_rate, ..self }
@@ -228,7 +229,8 @@ impl Flow {
         Ok(self.evaluation.insert(evaluation).clone())
     }
 
-    /// Returns the total work of all the loss evaluations so far, including those of rejected steps.
+    /// Returns the record of what ran, on which device and for how long, over all the flow's loss evaluations
+    /// so far, including those of rejected steps.
     pub fn work(&self) -> &Work {
         &self.work
     }
@@ -237,8 +239,8 @@ impl Flow {
         self.work = [&self.work, evaluation.work()].into_iter().sum();
     }
 
-    /// Returns the factor by which the line search scaled both rates in the latest step. It is below 1 if
-    /// steps at the full rates would have raised the loss.
+    /// Returns the factor by which the line search currently scales the flow's step sizes for positions and
+    /// masses. It starts at 1, is halved when a step proves too long, and recovers over later steps.
     pub fn step_share(&self) -> f64 {
         self.step_share
     }
@@ -322,9 +324,10 @@ impl Flow {
         Ok(before)
     }
 
-    /// Evaluates a trial step of `fraction` times the full step, and returns the loss's updated state, the
-    /// moved particles and their loss. Returns `None` if the step makes the problem invalid or infeasible, as
-    /// when a value overflows or a particle moves out of reach of every target point.
+    /// Evaluates a trial step of `fraction` times the full step, and returns a copy of the loss with its warm
+    /// starts updated, the moved particles and their loss. Returns `None` if the step makes the problem
+    /// invalid or infeasible, as when a value overflows or a particle moves out of reach of every target
+    /// point.
     fn try_step(
         &self,
         gradient: &Gradient,
@@ -339,7 +342,8 @@ impl Flow {
         }
     }
 
-    /// Returns the decrease of the loss that its `gradient` predicts, to first order, for a full step.
+    /// Returns the decrease of the loss that its `gradient` predicts, to first order, for a step of the flow
+    /// at its full position and mass rates.
     fn slope(&self, gradient: &Gradient) -> f64 {
         let weights = self.measure.weights();
         let growth = |i: usize| self.log_growth(gradient, i);

@@ -29,37 +29,44 @@ use crate::numeric::statistics::{dot, weighted_sum};
 use crate::plan::{Status, Work};
 use crate::solve::{Gradient, Sinkhorn};
 
-/// The largest change of a log weight in one step, because the curvature estimate is only valid locally.
+/// The largest change of a point's log weight in one step of a free-support barycenter's descent, because the
+/// curvature estimate is only valid locally.
 const MAX_LOG_GROWTH: f64 = 1.0;
-/// A point of an input measure counts as unreached if the plan transports less than this fraction of its
-/// weight.
+/// A point of an input measure counts as unreached by a free-support barycenter if their plan transports less
+/// than this fraction of its weight. Too much unreached mass makes the descent restart.
 const REACHED_RATIO: f64 = 0.25;
-/// The descent is repeated from other starting points if more than this fraction of any input measure's mass
-/// is on unreached points (see [`REACHED_RATIO`]).
+/// A free-support barycenter's descent is repeated from other starting points if more than this fraction of
+/// any input measure's mass is on points that the plan barely reaches (see [`REACHED_RATIO`]).
 const MAX_UNREACHED_SHARE: f64 = 0.05;
-/// The tolerance of the rough balanced barycenter that [`balanced_start`] computes as a starting point.
+/// The tolerance of the rough balanced barycenter ([`balanced_start`]) from which an unbalanced free-support
+/// descent restarts.
 const START_TOLERANCE: f64 = 1e-2;
-/// The iteration limit of the rough balanced barycenter that [`balanced_start`] computes.
+/// The iteration limit of the rough balanced barycenter ([`balanced_start`]) from which an unbalanced
+/// free-support descent restarts.
 const START_ITERATIONS: usize = 20;
-/// The descent stops as `Collapsed` once the barycenter's mass is below this fraction of the lightest
-/// input's. Points that are too far from every input would only keep losing mass.
+/// A free-support descent that has not converged stops as `Collapsed` once the barycenter's mass is below
+/// this fraction of the lightest input's. Points that are too far from every input would only keep losing
+/// mass.
 const COLLAPSED_SHARE: f64 = 1e-6;
-/// The factor by which a step size of the log weights grows, up to 1, in each iteration in which the step
-/// keeps its direction. The step size is halved when the direction reverses.
+/// The factor by which the step size for a free-support barycenter's log weights grows, up to 1, in each
+/// iteration in which the step keeps its direction. The step size is halved when the direction reverses.
 const STEP_SIZE_RECOVERY: f64 = 1.2;
-/// The largest random offset that separates duplicate starting points, as a fraction of the blur radius √ε.
+/// The largest random offset that separates a free-support barycenter's duplicate starting points, as a
+/// fraction of the blur radius √ε.
 const DUPLICATE_JITTER: f64 = 0.01;
 
-/// The result of one descent, with what is needed to compare it with descents from other starting points.
+/// The result of one descent of a free-support barycenter, with what is needed to compare it with descents
+/// from other starting points.
 struct LocalMinimum {
     solution: BarycenterSolution,
     loss: f64,
-    /// The largest fraction of any input measure's mass that is on unreached points (see [`REACHED_RATIO`]).
+    /// The largest fraction of any input measure's mass that is on points which its plan with the barycenter
+    /// barely reaches (see [`REACHED_RATIO`]).
     unreached: f64,
 }
 
-/// Descends from `checked.start`, and from two other starting measures if that leaves too much of an input
-/// unreached. Returns the result with the lowest loss.
+/// Computes a free-support barycenter by descent from `checked.start`, and from two other starting measures
+/// if that leaves too much of an input untransported. Returns the result with the lowest loss.
 pub(super) fn solve(
     settings: &Barycenter,
     device: &Device,
@@ -120,8 +127,9 @@ fn mixed_start(_: &Barycenter, _: &Device, checked: &CheckedBarycenter) -> Resul
     Measure::new(Matrix::new(len, dimension, coordinates), vec![checked.start.mass() / len as f64; len])
 }
 
-/// Runs gradient descent from `measure` until it converges or must stop. `iterations` is the number already
-/// spent on other starting measures, which counts towards the limit.
+/// Runs gradient descent on a free-support barycenter's points and weights, from `measure`, until it
+/// converges or must stop. `iterations` is the number already spent on other starting measures, which counts
+/// towards the limit.
 fn descend(
     settings: &Barycenter,
     device: &Device,
@@ -138,8 +146,9 @@ fn descend(
         .collect::<Result<Vec<_>>>()?;
     let lightest = settings.measures.iter().map(Measure::mass).fold(f64::INFINITY, f64::min);
     let mut growth_rule = GrowthRule::new(checked);
-    // Jittered duplicates start near a saddle point, where the steps are small but growing. So a residual
-    // below the tolerance only counts as convergence once it has stopped growing.
+    // Duplicate points that were nudged apart start near a saddle point, where the steps are small but
+    // growing. In that case a residual below the tolerance only counts as convergence once it has stopped
+    // growing.
     let (mut is_leaving_saddle, mut last_residual) = (false, 0.0);
     if let Some(jittered) = with_duplicates_jittered(&measure, DUPLICATE_JITTER * epsilon.sqrt())? {
         (measure, is_leaving_saddle) = (jittered, true);
@@ -244,17 +253,19 @@ fn unreached_share(weights: &[f64], marginal: &[f64]) -> f64 {
 /// The update rule for the barycenter's weights: it turns the gradient of the loss with respect to the
 /// weights into a step in their logarithms.
 struct GrowthRule {
-    /// An estimate of the loss's second derivative in a log weight, per unit of weight: ρ + ε, in cost units.
-    /// It is infinite for a balanced penalty, whose weights therefore stay fixed.
+    /// An estimate of the loss's second derivative in a log weight, per unit of weight: ρ + ε, in cost units,
+    /// with the mean cost in place of ρ under a range penalty. It is infinite for a balanced penalty, whose
+    /// weights therefore stay fixed.
     curvature: f64,
-    /// Adaptive step sizes, each paired with the previous unscaled step: one for the step's weighted mean,
-    /// and one for the deviations from that mean. `None` under KL or a balanced penalty, where `curvature` is
-    /// accurate.
+    /// Adaptive step sizes for the barycenter's log weights, each paired with its previous full-length step:
+    /// one for the step's weighted mean over the points, and one for the deviations from that mean. `None`
+    /// under KL or a balanced penalty, where `curvature` is accurate.
     ///
     /// Under TV and range penalties the loss has kinks, and under Berg's it can be far steeper than
     /// `curvature`, so full steps could oscillate for ever.
     step_sizes: Option<[(f64, Vec<f64>); 2]>,
-    /// The lower and upper bound on the barycenter's total mass.
+    /// The lower and upper bound on the barycenter's total mass, within which a feasible plan to every input
+    /// exists. Each step is rescaled to stay within them.
     mass_bounds: (f64, f64),
 }
 
@@ -269,7 +280,8 @@ impl GrowthRule {
         }
     }
 
-    /// Returns the change of each log weight, given the derivatives `slopes` of the loss in the `weights`.
+    /// Returns one descent step's change of each of the barycenter's log weights, given the derivatives
+    /// `slopes` of the loss in the `weights`.
     fn log_growth(&mut self, weights: &[f64], slopes: &[f64]) -> Vec<f64> {
         let newton = |slope: &f64| (-slope / self.curvature).clamp(-MAX_LOG_GROWTH, MAX_LOG_GROWTH);
         let mut growth: Vec<f64> = slopes.iter().map(newton).collect();

@@ -13,7 +13,7 @@ use crate::ops::Phase;
 use crate::plan::{Status, Work};
 
 /// The largest relative difference between `C[i, j]` and `C[j, i]` at which a cost matrix counts as
-/// symmetric. It allows for costs that were computed in f32.
+/// symmetric, as a debiased barycenter requires. This allows for costs that were computed in f32.
 const SYMMETRY_ROUNDING: f64 = 1e-5;
 
 /// A barycenter problem: minimise `Σ_k ω_k loss(β, α_k)` over the measure β, given input measures α_k and
@@ -81,16 +81,18 @@ pub struct BarycenterSolution {
     residual: f64,
     epsilon: f64,
     precision: Precision,
-    /// Whether the barycenter is a debiased image or volume, whose ripples `smoothed_weights` filters out.
+    /// Whether the barycenter is a debiased image or volume, which may ring with fine ripples. Only then does
+    /// `smoothed_weights` filter it.
     may_have_ripples: bool,
     work: Work,
 }
 
-/// An input measure whose share is positive, as a transport problem between the barycenter and that measure.
+/// An input measure of a barycenter whose share (weight in the objective) is positive, with the transport
+/// problem between the barycenter and that measure.
 struct InputMeasure {
-    /// The measure's weight ω_k in the objective. The shares of all the inputs sum to 1.
+    /// The input measure's weight ω_k in the barycenter's objective. The shares of all the inputs sum to 1.
     share: f64,
-    /// Side a is the barycenter's starting measure, and side b is the input measure.
+    /// The transport problem from the barycenter's starting measure (side a) to this input measure (side b).
     problem: Problem,
 }
 
@@ -134,9 +136,9 @@ impl Barycenter {
 
     /// Sets the entropic regularisation ε, in cost units. Only a free support allows 0.
     ///
-    /// The default is the mean, weighted by the shares, of the default ε of each [`Problem`] between the
-    /// support and an input measure. For a debiased image or volume it may be lower, to keep the ripples
-    /// fine.
+    /// The default is the mean, weighted by the inputs' [`shares`](Self::shares), of the default ε of each
+    /// [`Problem`] between the support and an input measure. For a debiased image or volume it may be lower,
+    /// so that the ripples that debiasing causes stay small in scale.
     pub fn epsilon(self, epsilon: f64) -> Self {
         Self { epsilon: Some(epsilon), ..self }
     }
@@ -150,12 +152,14 @@ impl Barycenter {
         Self { debiased, ..self }
     }
 
-    /// Sets the [`residual`](BarycenterSolution::residual) at which the iterations stop. The default is 1e-3.
+    /// Sets the [`residual`](BarycenterSolution::residual) (a relative error) at which the barycenter's
+    /// iterations stop. The default is 1e-3.
     pub fn tolerance(self, tolerance: f64) -> Self {
         Self { tolerance, ..self }
     }
 
-    /// Sets the maximum number of iterations, counted over all restarts. The default is 10,000.
+    /// Sets the maximum number of barycenter iterations, counted over all annealing stages and restarts. The
+    /// default is 10,000.
     pub fn max_iterations(self, max_iterations: usize) -> Self {
         Self { max_iterations, ..self }
     }
@@ -163,8 +167,9 @@ impl Barycenter {
     /// Computes the barycenter's weights on the points or the grid of `support`, whose own weights are
     /// ignored.
     ///
-    /// The residual is the largest, over the input measures, of the relative L1 error of the plan's marginal
-    /// on the support.
+    /// The residual is the largest relative L1 error of a plan's marginal on the support, over the plans to
+    /// the input measures and, if debiased, to the barycenter itself. It includes allowances for rounding and
+    /// truncation.
     ///
     /// # Errors
     ///
@@ -207,7 +212,8 @@ impl Barycenter {
     /// matrix of costs between those points.
     ///
     /// `costs[(i, j)]` is the cost from point `i` of the barycenter to point `j` of an input. The points'
-    /// coordinates are ignored. The residual is defined as for [`on_support`](Self::on_support).
+    /// coordinates are ignored. The residual is the largest relative L1 error of a plan's marginal on the
+    /// barycenter, as for [`on_support`](Self::on_support).
     ///
     /// # Errors
     ///
@@ -263,7 +269,8 @@ impl Barycenter {
         self.solve_fixed(device, checked)
     }
 
-    /// Runs the fixed-support solver, and attaches the work that `device` has recorded to its result.
+    /// Runs the fixed-support barycenter solver, and attaches `device`'s record of what ran to the result.
+    /// Fails at ε = 0.
     fn solve_fixed(&self, device: &Device, checked: CheckedBarycenter) -> Result<BarycenterSolution> {
         if checked.epsilon == 0.0 {
             return Err(invalid(
@@ -314,9 +321,9 @@ impl Barycenter {
         Ok(BarycenterSolution { work, ..found })
     }
 
-    /// Validates the settings, rescales `start` to a mass that is feasible for every input measure, and
-    /// builds each input's transport problem: on the matrix `costs` if it is given, and otherwise on the
-    /// points.
+    /// Validates the barycenter's settings, rescales `start` (its support or initial points) to a mass that
+    /// is feasible for every input measure, and builds each input's transport problem: on the matrix `costs`
+    /// if it is given, and otherwise on the points.
     fn checked(&self, start: &Measure, costs: Option<&Matrix>) -> Result<CheckedBarycenter> {
         if self.measures.is_empty() {
             return Err(no_measures());
@@ -398,7 +405,8 @@ impl Barycenter {
         let epsilon = self.epsilon.unwrap_or(epsilon);
         for InputMeasure { problem, .. } in &mut inputs {
             *problem = problem.clone().epsilon(epsilon);
-            // The barycenter iterations need finite costs, so a big-M cost must not be treated as ∞.
+            // The barycenter iterations need finite costs, so a huge (big-M) cost must not be treated as a
+            // forbidden pair.
             problem.big_m = None;
         }
         Ok(CheckedBarycenter { start, inputs, epsilon, entropy, mass_bounds })
@@ -407,7 +415,8 @@ impl Barycenter {
 
 /// A validated barycenter problem: one transport problem for each input measure, all at the same ε.
 struct CheckedBarycenter {
-    /// The support or the initial points, rescaled to a mass that is feasible for every input.
+    /// The barycenter's fixed support or its initial free points, with the weights rescaled to a mass that is
+    /// feasible for every input.
     start: Measure,
     inputs: Vec<InputMeasure>,
     epsilon: f64,
@@ -460,13 +469,14 @@ impl BarycenterSolution {
         self.status
     }
 
-    /// Returns the number of iterations, counted over all restarts.
+    /// Returns the number of barycenter iterations, counted over all annealing stages and restarts.
     pub fn iterations(&self) -> usize {
         self.iterations
     }
 
-    /// Returns the residual of the result, which is the relative error that the tolerance applies to.
-    /// [`Barycenter::on_support`] and [`Barycenter::free_support`] each give its definition.
+    /// Returns the barycenter's final residual, which the tolerance applies to: the relative error of the
+    /// plans' marginals on a fixed support ([`Barycenter::on_support`]), or the relative size of the last
+    /// step on a free one ([`Barycenter::free_support`]).
     pub fn residual(&self) -> f64 {
         self.residual
     }

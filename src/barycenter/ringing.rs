@@ -3,16 +3,19 @@
 
 use crate::model::Grid;
 
-/// The cap on an image's default ε, as a fraction of the mean squared distance between two cells. It keeps
-/// the ripples fine. A smaller ε would slow the iterations tenfold.
+/// The cap on the default ε of a debiased barycenter of images, as a fraction of the mean squared distance
+/// between two cells. It keeps the ripples that debiasing causes small in scale. A smaller ε would slow the
+/// iterations tenfold.
 const RELATIVE_EPSILON: f64 = 2e-3;
-/// The cap on an image's default ε is never below this many squared cell widths, because a smaller ε would
-/// slow the iterations tenfold.
+/// The cap on the default ε of a debiased barycenter of images is never below this many squared cell widths,
+/// because a smaller ε would slow the iterations tenfold.
 const MIN_SQUARED_CELLS: f64 = 2.0;
-/// The standard deviation of the Gaussian filter, in units of √ε. The ripples are about 1.5 √ε apart, so this
-/// width removes nine tenths of their amplitude.
+/// The standard deviation, in units of √ε, of the Gaussian filter that smooths the ripples in a debiased
+/// barycenter of images. The ripples are about 1.5 √ε apart, so this width removes nine tenths of their
+/// amplitude.
 const SMOOTHING_WIDTH: f64 = 0.5;
-/// The Gaussian filter is truncated at this many standard deviations.
+/// The Gaussian filter that smooths a debiased barycenter of images is truncated at this many standard
+/// deviations.
 const SMOOTHING_CUTOFF: f64 = 4.0;
 
 /// Returns the upper bound on the default ε of a debiased barycenter on `grid`, in cost units.

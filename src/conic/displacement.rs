@@ -14,8 +14,8 @@ use crate::numeric::Matrix;
 use crate::plan::SparsePlan;
 use crate::solve::Solution;
 
-/// If the plan leaves less than this fraction of a point's weight unmoved, the remainder is taken to be
-/// rounding error, and the whole weight moves.
+/// In a displacement interpolation, if the plan leaves less than this fraction of a point's weight unmoved,
+/// the remainder is taken to be rounding error, and the whole weight moves.
 const MIN_UNMOVED_FRACTION: f64 = 1e-12;
 
 /// A displacement interpolation: the points of both sides, and the particles that travel between them.
@@ -28,10 +28,11 @@ pub(super) struct Displacement {
 /// One particle of a displacement interpolation, which moves in a straight line as its mass changes linearly.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct DisplacementPath {
-    /// The particle's start and end points, each as a side and a row of that side's points. They are the same
-    /// point for mass that fades in or out.
+    /// The start and end points of a displacement interpolation's particle, each as a side and a row of that
+    /// side's points. They are the same point for mass that fades in or out.
     ends: [(Side, usize); 2],
-    /// The particle's mass at time 0 and at time 1. It is interpolated linearly in between.
+    /// The particle's mass at time 0 and at time 1 of the displacement interpolation. It is interpolated
+    /// linearly in between.
     pub masses: [f64; 2],
 }
 
@@ -40,7 +41,7 @@ impl Displacement {
         let (problem, weights) = (solution.problem(), solution.problem().weights());
         let plan = SparsePlan::new(weights.map(<[f64]>::len), heavy_entries(solution.plan())?);
         // The part of a point's weight that travels, to be divided among its pairs: its marginal, or its
-        // whole weight if the side is balanced or the marginal reaches that weight.
+        // whole weight if the marginal reaches that weight, or is positive on a balanced side.
         let moved = |side: Side, i: usize| {
             let (weight, marginal) = (weights[side][i], plan.marginals[side][i]);
             let is_whole = problem.penalties[side] == Penalty::balanced()

@@ -20,9 +20,9 @@ use crate::solve::Solution;
 /// The path of measures from a at time 0 to b at time 1, represented by particles.
 ///
 /// Under the Wasserstein-Fisher-Rao cost ([`Cost::Wfr`]) it moves and grows mass so as to minimise the action
-/// `∫∫ ½(|v|² + δ² growth²) dμ dt`, where `v` is the velocity. Under any other cost it is the displacement
-/// interpolation: mass moves in straight lines at constant speed, and mass that is not moved fades out or in
-/// where it is.
+/// `∫∫ ½(|v|² + δ² growth²) dμ dt`, where `v` is the velocity. Under any other cost of the distance it is the
+/// displacement interpolation: mass moves in straight lines at constant speed, and mass that is not moved
+/// fades out or in where it is.
 ///
 /// ```
 /// use ferrot::{Cone, Device, Geodesic, Measure, Sinkhorn};
@@ -47,9 +47,11 @@ enum GeodesicKind {
 /// The state of one particle of a geodesic at one time, as it moves along the segment between its `ends`.
 struct ParticleState<'a> {
     ends: [&'a [f64]; 2],
-    /// The fraction of its segment that the particle has covered, from 0 to 1.
+    /// The fraction of the segment from its start to its end point that a geodesic's particle has covered,
+    /// from 0 to 1.
     travelled: f64,
-    /// The time derivative of `travelled`.
+    /// The fraction of its segment that a geodesic's particle covers per unit of time: the derivative of
+    /// `travelled`.
     speed: f64,
     mass: f64,
     mass_rate: f64,
@@ -69,12 +71,12 @@ struct ParticleState<'a> {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Particles {
-    /// The position of each particle, one per row.
+    /// The position of each of the geodesic's particles at this time, one per row.
     pub positions: Matrix,
-    /// The mass of each particle. It is 0 at time 0 for mass that is created, and 0 at time 1 for mass that
-    /// is destroyed.
+    /// The mass of each of the geodesic's particles. It is 0 at time 0 for mass that is created, and 0 at
+    /// time 1 for mass that is destroyed.
     pub masses: Vec<f64>,
-    /// The velocity of each particle, one per row.
+    /// The velocity of each of the geodesic's particles at this time, one per row.
     pub velocities: Matrix,
     /// The relative growth rate of each particle, `d log(mass) / dt`, or 0 where its mass is 0.
     pub growth_rates: Vec<f64>,
@@ -83,7 +85,8 @@ pub struct Particles {
 impl Geodesic {
     /// Builds the geodesic from a solution between points. For a Wasserstein-Fisher-Rao geodesic, solve the
     /// [`problem`](Cone::problem) of [`Cone::WassersteinFisherRao`]. Any other cost of the distance gives the
-    /// displacement interpolation. Each pair with mass becomes a particle, so ε = 0 gives the fewest.
+    /// displacement interpolation. Each pair with mass becomes a particle, except for the lightest 0.01% of
+    /// an entropic plan's mass, so ε = 0 gives the fewest.
     ///
     /// Fails for a cost matrix or the cosine cost, or if there are too many pairs for
     /// [`Plan::to_sparse`](crate::Plan::to_sparse).
@@ -184,7 +187,8 @@ fn ratio_or_zero(value: f64, by: f64) -> f64 {
 /// scale `delta`.
 fn on_cone<'a>(plan: &'a ConicPlan, pair: &ConicPair, delta: f64, time: f64) -> ParticleState<'a> {
     let angle = plan.distance(pair) / (2.0 * delta);
-    // In the flattened sector, the particle is at the complex number z = (1 − t) r + t s e^(i·angle).
+    // The cone over the pair's segment is a flat sector, in which the particle is at the complex number
+    // `z = (1 − t) r + t s e^(i·angle)`, and has the mass |z|².
     let (rate_re, rate_im) = (pair.s * angle.cos() - pair.r, pair.s * angle.sin());
     let (re, im) = ((1.0 - time) * pair.r + time * pair.s * angle.cos(), time * rate_im);
     let mass = re * re + im * im;

@@ -12,11 +12,12 @@ use crate::numeric::Matrix;
 use crate::plan::{Plan, PlanEntry};
 use crate::solve::Solution;
 
-/// A lift or a geodesic keeps the heaviest entries of an entropic plan, which hold at least this fraction of
-/// its mass.
+/// When an entropic plan is lifted to the cone or turned into a geodesic's particles, only its heaviest
+/// entries are kept, and they must hold at least this fraction of its mass.
 const KEPT_FRACTION: f64 = 0.9999;
-/// The factor by which the threshold on plan entries falls when those above it hold too little mass. It is
-/// large because each attempt takes a pass over all pairs.
+/// When a plan's heaviest entries are extracted for a conic lift or a geodesic, the factor by which the
+/// threshold falls if the entries above it hold too little mass. It is large because each attempt takes a
+/// pass over all pairs.
 const THRESHOLD_STEP: f64 = 30.0;
 
 /// One atom of a [`ConicPlan`], of unit weight, from the cone point `[x, r]` to the cone point `[y, s]`.
@@ -44,9 +45,10 @@ pub struct ConicPair {
     /// The index of the target point in b. `None` is the cone's apex: the pair's mass is destroyed at its
     /// point of a.
     pub column: Option<usize>,
-    /// The radius at the source, which encodes the mass taken from a. It is 0 at the apex.
+    /// The radius on the cone at the source point, which encodes the mass taken from a. It is 0 at the apex.
     pub r: f64,
-    /// The radius at the target, which encodes the mass delivered to b. It is 0 at the apex.
+    /// The radius on the cone at the target point, which encodes the mass delivered to b. It is 0 at the
+    /// apex.
     pub s: f64,
 }
 
@@ -73,8 +75,9 @@ pub struct ConicPlan {
 
 impl Cone {
     /// Lifts a solution between point clouds to a plan on this cone. Each point's weight is divided among its
-    /// pairs in proportion to the plan's entries. The lightest pairs, which hold at most 0.01% of the mass,
-    /// are dropped, and a point that is left with no pair is paired with the apex.
+    /// pairs in proportion to the plan's entries. An entropic plan's lightest pairs, which hold at most 0.01%
+    /// of the mass, are dropped. A point that is left with no pair is paired with the cone's apex, which has
+    /// no mass.
     ///
     /// Fails if the cone's parameters are invalid, if the problem has a cost matrix, or if there are too many
     /// pairs for [`Plan::to_sparse`].
@@ -118,11 +121,12 @@ impl Cone {
     }
 }
 
-/// A plan's heaviest pairs, with each point's weight divided among its pairs in proportion to the plan's
-/// entries.
+/// The lift of a plan to the cone: the plan's heaviest pairs, with each point's weight divided among its
+/// pairs in proportion to the plan's entries.
 pub(crate) struct Lift {
     pub pairs: Vec<LiftedPair>,
-    /// For each side, the indices of the points that have positive weight but belong to no pair.
+    /// For each side, the indices of the points that have positive weight but belong to none of the plan's
+    /// kept pairs. On the cone, their mass is destroyed or created.
     unmatched: [Vec<usize>; 2],
 }
 
@@ -130,7 +134,8 @@ pub(crate) struct Lift {
 pub(crate) struct LiftedPair {
     pub row: usize,
     pub column: usize,
-    /// The part of each end point's weight that is assigned to this pair, indexed by side.
+    /// The part of each end point's weight that is assigned to this pair, `weight · plan entry / marginal`,
+    /// indexed by side.
     pub carried: [f64; 2],
 }
 

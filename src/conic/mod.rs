@@ -49,7 +49,7 @@ pub enum Cone {
     /// Wasserstein-Fisher-Rao, also called Hellinger-Kantorovich: [`Cost::Wfr`] with a KL penalty of strength
     /// 1. A radius `r` stands for the mass `r²`, and the distance is the square root of the value (`q = 2`).
     WassersteinFisherRao {
-        /// The length scale δ. No mass moves farther than `πδ`.
+        /// The Wasserstein-Fisher-Rao length scale δ. No mass moves farther than `πδ`.
         delta: f64,
     },
     /// The squared Euclidean cost with a power entropy ([`Penalty::power`]). A radius `r` stands for the mass
@@ -173,8 +173,8 @@ impl Cone {
         check_positive("the cone's rho or delta", scale).map(|()| cost_and_penalty)
     }
 
-    /// Returns the radius on the cone that stands for `mass`: its square root under KL, and otherwise `mass`
-    /// itself.
+    /// Returns the radius on the cone that stands for `mass`: its square root for the cones with a KL
+    /// penalty, and otherwise `mass` itself.
     fn radius(self, mass: f64) -> f64 {
         if let Cone::Power { .. } | Cone::Partial { .. } = self { mass } else { mass.sqrt() }
     }

@@ -19,8 +19,8 @@ use crate::strategy::devices::MAX_SINGLE_THREADED_PAIRS;
 type SolvedTerm = (Solution, [Option<Gradient>; 2]);
 
 impl Loss {
-    /// Computes the loss of each of many problems, which may differ in size. They share the device as in
-    /// [`Sinkhorn::solve_batch`].
+    /// Computes the loss of each of many problems, which may differ in size. Small problems run in parallel
+    /// on the CPU's threads, or together on a GPU, as in [`Sinkhorn::solve_batch`].
     ///
     /// The results are in the order of `problems`. Each fails on its own, for the reasons that
     /// [`value`](Self::value) does.
@@ -116,8 +116,8 @@ impl Loss {
             .collect()
     }
 
-    /// Evaluates a transport loss on all `problems` by solving all their terms in one batch. The caller must
-    /// divide the batch's [`Work`] among the results.
+    /// Evaluates entropic transport or a Sinkhorn divergence on all `problems`, by solving all their terms in
+    /// one GPU batch. The caller must divide the batch's record of [`Work`] among the results.
     fn solve_as_one_batch(
         &self,
         solver: &Sinkhorn,
@@ -134,7 +134,8 @@ impl Loss {
         };
         let terms: Vec<Result<Vec<Problem>>> = problems.iter().map(terms_of).collect();
         let all: Vec<Problem> = terms.iter().flatten().flatten().cloned().collect();
-        // A self term depends on its measure through both arguments, so it needs both of its gradients.
+        // A divergence's self term has one measure on both sides, so even a gradient for one measure needs
+        // both sides' gradients.
         let needs_both = matches!(self, Loss::Divergence(_)) && !wanted.is_empty();
         let differentiated = if needs_both { &Side::BOTH[..] } else { wanted };
         let mut solutions =
@@ -183,8 +184,8 @@ fn combine_terms(solutions: &[Solution], gradients: Vec<[Option<Gradient>; 2]>) 
     let (cross, mut total) = (&solutions[0], terms.remove(0));
     let slope = |side: Side| cross.problem().mass_term_slope(cross.epsilon(), side);
     for (side, mut term) in Side::BOTH.into_iter().zip(terms) {
-        // Each side accounts for half of the term ½ε(m(α) − m(β))². That half is folded into the side's self
-        // term, which is then subtracted from the total.
+        // Each side accounts for half of the divergence's term ½ε(m(α) − m(β))², where m is the total mass.
+        // That half is folded into the side's self term, which is then subtracted from the total.
         let mass_slope = slope(side.other()) - slope(side);
         let mass_term = mass_slope
             * (cross.problem().weights[side].iter().sum::<f64>()

@@ -14,7 +14,8 @@ use crate::numeric::Matrix;
 use crate::ops::{Accuracy, Pass, Prepared, Uploaded};
 use crate::solve::point_gradient;
 
-/// The ε of a cost sum, as a multiple of the mean cost. It is so large that `exp(−C/ε)` rounds to 1 in f64.
+/// The ε at which a transport pass computes a plain weighted sum of costs, as a multiple of the mean cost. It
+/// is so large that the Gibbs kernel `exp(−C/ε)` rounds to 1 in f64.
 const FLAT_EPSILON: f64 = 1e18;
 /// The relative accuracy requested for a sum of costs or kernel values over all pairs. It is tighter than a
 /// solve's default tolerance, because an MMD is a difference of such sums and suffers cancellation.

@@ -84,7 +84,7 @@ impl Evaluation {
         self.iterations
     }
 
-    /// Returns the largest final residual among the loss's solves.
+    /// Returns the largest final residual (the relative error of the marginals) among the loss's solves.
     pub fn residual(&self) -> f64 {
         self.residual
     }

@@ -40,27 +40,29 @@ pub struct Direction {
 }
 
 impl Direction {
-    /// Sets the velocities of a's points, one row for each point.
+    /// Sets the direction in which a's points move in a Hessian-vector product: one row of velocities for
+    /// each point.
     pub fn points_a(mut self, velocities: impl Into<Matrix>) -> Self {
         self.points[Side::A] = Some(velocities.into().widened());
         self
     }
 
-    /// Sets the velocities of b's points, one row for each point.
+    /// Sets the direction in which b's points move in a Hessian-vector product: one row of velocities for
+    /// each point.
     pub fn points_b(mut self, velocities: impl Into<Matrix>) -> Self {
         self.points[Side::B] = Some(velocities.into().widened());
         self
     }
 
-    /// Sets the rate of change of each of a's weights. It must be 0 where the weight is 0, and in a balanced
-    /// problem the total masses of a and b must change equally.
+    /// Sets the rate of change of each of a's weights in a Hessian-vector product. It must be 0 where the
+    /// weight is 0, and in a balanced problem the total masses of a and b must change equally.
     pub fn weights_a(mut self, changes: impl IntoIterator<Item: Real>) -> Self {
         self.weights[Side::A] = Some(widen(changes));
         self
     }
 
-    /// Sets the rate of change of each of b's weights. It must be 0 where the weight is 0, and in a balanced
-    /// problem the total masses of a and b must change equally.
+    /// Sets the rate of change of each of b's weights in a Hessian-vector product. It must be 0 where the
+    /// weight is 0, and in a balanced problem the total masses of a and b must change equally.
     pub fn weights_b(mut self, changes: impl IntoIterator<Item: Real>) -> Self {
         self.weights[Side::B] = Some(widen(changes));
         self
@@ -121,8 +123,8 @@ impl Direction {
 pub struct Hessian {
     problem: Problem,
     kernel: Option<Kernel>,
-    /// The solution between a and b, followed for a divergence by those of a against a and of b against b. It
-    /// is empty for an MMD.
+    /// The transport solutions that the Hessian differentiates: that between a and b, followed for a
+    /// divergence by those of a against a and of b against b. It is empty for an MMD.
     solutions: Vec<Solution>,
 }
 
@@ -142,11 +144,14 @@ pub struct Hessian {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct HessianProduct {
-    /// The rate of change of the gradient with respect to a's points and weights.
+    /// The Hessian-vector product's part for a: the rate of change of the loss's gradient in a's points and
+    /// weights.
     pub a: Gradient,
-    /// The rate of change of the gradient with respect to b's points and weights.
+    /// The Hessian-vector product's part for b: the rate of change of the loss's gradient in b's points and
+    /// weights.
     pub b: Gradient,
-    /// `Converged` if the loss's solves converged and every linear solve met its tolerance.
+    /// `Converged` if the loss's Sinkhorn solves converged, and so did every linear solve of the implicit
+    /// differentiation.
     pub status: Status,
 }
 
@@ -239,7 +244,7 @@ impl Hessian {
 }
 
 impl Kernel {
-    /// Returns the kernel's value at the squared distance `squared`, and its first and second derivatives
+    /// Returns the MMD kernel's value at the squared distance `squared`, and its first and second derivatives
     /// with respect to `squared`. At distance 0 the Laplacian and energy kernels are not differentiable, and
     /// both derivatives are returned as 0.
     fn derivatives(self, squared: f64) -> [f64; 3] {

@@ -88,8 +88,8 @@ impl Kernel {
     }
 }
 
-/// Computes the MMD's term `−2 ΣΣ α_i β_j k(x_i, y_j)` for the kernel `k = exp(−C/ε)`, by softmin passes. `C`
-/// is the problem's cost.
+/// Computes the MMD's term `−2 ΣΣ α_i β_j k(x_i, y_j)` for a Gaussian or Laplacian kernel `k = exp(−C/ε)`, by
+/// softmin passes. `C` is the problem's cost, and `epsilon` is the kernel's bandwidth in cost units.
 fn exponential_term(device: &Device, problem: &Problem, epsilon: f64, wanted: &[Side]) -> Result<LossTerm> {
     let prepared = Prepared::of(problem);
     let operators =
@@ -100,8 +100,8 @@ fn exponential_term(device: &Device, problem: &Problem, epsilon: f64, wanted: &[
         let pass = Pass { side, epsilon, bias: &bias, truncation_tolerance: operators.roundoff() };
         let rows: Vec<f64> =
             operators.softmin(pass)?.iter().map(|softmin| -2.0 * (-softmin / epsilon).exp()).collect();
-        // ∇ₓk = −k ∇ₓC / ε, so the gradient is a transport gradient in which row i has the mass −α_i ·
-        // rows[i] / ε.
+        // ∇ₓk = −k ∇ₓC / ε, so the MMD's gradient in the points is that of a transport plan whose row i has
+        // the mass `−α_i · rows[i] / ε`.
         let masses: Vec<f64> =
             rows.iter().zip(&*problem.weights[side]).map(|(row, weight)| -row / epsilon * weight).collect();
         let gradient = || point_gradient(&operators, &prepared, pass, &masses);

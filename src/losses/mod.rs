@@ -74,7 +74,7 @@ impl Loss {
 
     /// Computes the loss and its gradients with respect to the points and weights of both measures.
     ///
-    /// The gradients' error is of the order of the residual. Under a cost with a corner, such as the
+    /// The gradients' error is of the order of the solves' residual. Under a cost with a corner, such as the
     /// Euclidean distance, a pair of coincident points adds nothing, and in f32 the direction of a close pair
     /// is accurate only to about 10⁻⁷ of the cloud's size over their gap.
     ///
@@ -96,7 +96,8 @@ impl Loss {
         self.evaluate(device, problem, &Side::BOTH)
     }
 
-    /// Computes the loss, with gradients for only the sides in `wanted`. An infinite gradient is an error.
+    /// Computes the loss, with gradients (in the points and weights) for only the sides in `wanted`. An
+    /// infinite gradient is an error.
     pub(crate) fn evaluate(&self, device: &Device, problem: &Problem, wanted: &[Side]) -> Result<Evaluation> {
         Objective::new(self.clone(), device, problem)?.run(wanted)?.with_finite_gradients()
     }

@@ -1,5 +1,5 @@
-//! Evaluates a loss repeatedly against a fixed target, with warm starts and a cached self term of the target.
-//! Single evaluations of a [`Loss`] go through it too.
+//! Evaluates a loss repeatedly against a fixed target measure, with warm starts, and with the target's term
+//! against itself cached. Single evaluations of a [`Loss`] go through it too.
 
 use super::Loss;
 use super::evaluation::Evaluation;
@@ -14,15 +14,16 @@ use crate::plan::{Status, Work};
 use crate::solve::{Sinkhorn, Solution};
 use crate::strategy::solvers::MAX_WARM_DISPLACEMENT;
 
-/// An MMD below this fraction of the magnitude of its terms is too small for f32, and is recomputed in f64.
-/// f32 rounds the terms by about 2·10⁻⁷ of their magnitude, which is 1% of an MMD at this threshold.
+/// An MMD below this fraction of the magnitude of its terms is too small for f32, and is recomputed in f64 if
+/// the device allows that. f32 rounds the terms by about 2·10⁻⁷ of their magnitude, which is 1% of an MMD at
+/// this threshold.
 const MIN_F32_RELATIVE_MMD: f64 = 2e-5;
 
 /// A [`Loss`] as a function of the measure a, with the problem's b as a fixed target, for use in an
 /// optimisation loop.
 ///
-/// The target's self term is computed once, and ε is fixed when the objective is created. Each solve is
-/// warm-started from the previous one, unless the points have moved far.
+/// The term of the target against itself is cached, and ε is fixed when the objective is created. Each solve
+/// is warm-started from the previous one, unless the points have moved far.
 ///
 /// ```
 /// use ferrot::{Device, Loss, Measure, Objective, Problem, Sinkhorn};
@@ -38,17 +39,20 @@ pub struct Objective {
     pub(crate) loss: Loss,
     device: Device,
     pub(crate) problem: Problem,
-    /// Whether the tolerance applies to a divergence as a whole, so that terms which nearly cancel are solved
-    /// again more finely. If false, it applies only to each term.
+    /// Whether the tolerance applies to a Sinkhorn divergence as a whole, so that terms which nearly cancel
+    /// are solved again more finely. If false, it applies only to each term.
     refines: bool,
-    /// The cached term of the target b against itself, with the tolerance at which it was solved.
+    /// A divergence's or an MMD's cached term of the fixed measure b against itself, with the tolerance at
+    /// which it was solved. `None` until that term has converged once.
     target_term: Option<(LossTerm, f64)>,
-    /// The warm start for the term between a and b: b's potential from the previous solve.
+    /// The warm start for the loss's solve between a and b: b's potential from the previous evaluation.
+    /// `None`, for a cold start, at first and after a's points have moved far.
     cross_start: Option<Vec<f64>>,
-    /// The warm start for the term of a against itself: its potential from the previous solve.
+    /// The warm start for a Sinkhorn divergence's solve of a against itself: the potential from the previous
+    /// evaluation, or `None` before the first.
     self_start: Option<Vec<f64>>,
-    /// The prepared geometry of the latest solve between a and b. The self terms and the next evaluation
-    /// update it instead of preparing theirs from scratch.
+    /// The points as preprocessed for the passes of the latest solve between a and b. The solves of each
+    /// measure against itself, and the next evaluation, reuse what they can of it.
     prepared: Option<Prepared>,
 }
 
@@ -91,8 +95,9 @@ impl Objective {
         })
     }
 
-    /// Applies the tolerance to each term of a divergence, and not to their difference. That is accurate
-    /// enough for a descent whose steps are measured relative to the size of the cloud.
+    /// Applies the tolerance to each of a Sinkhorn divergence's three terms, and not to their difference.
+    /// That is accurate enough for a free-support barycenter's descent, whose steps are measured relative to
+    /// the size of the cloud.
     pub(crate) fn term_by_term(self) -> Self {
         Self { refines: false, ..self }
     }
@@ -144,8 +149,8 @@ impl Objective {
     pub(super) fn run(&mut self, wanted: &[Side]) -> Result<Evaluation> {
         let device = &self.device.metered();
         let (mut total, mut solution) = self.terms(device, &self.loss.clone(), wanted)?;
-        // Cancellation loses no accuracy at ε = 0, where the self terms are 0, or between identical measures,
-        // where one solve gives all three terms.
+        // A divergence loses no accuracy to cancellation at ε = 0, where its self terms are 0, or between
+        // identical measures, where one solve gives all three terms.
         let has_cancellation = self.problem.given_epsilon() != Some(0.0) && !self.problem.is_symmetric();
         if let (Loss::Divergence(solver), true) = (self.loss.clone(), has_cancellation && self.refines) {
             let mut current = solver.residual_tolerance();
@@ -159,9 +164,9 @@ impl Objective {
                     (total.iterations, Loss::Divergence(solver.clone().tolerance(finer)));
                 (total, solution) = self.terms(device, &finer_loss, wanted)?;
                 (total.iterations, current) = (total.iterations + iterations, finer);
-                // Missing the finer tolerance is not a failure, as the caller did not ask for it. The loss
-                // has converged if it is accurate enough, or if f64's rounding, its documented limit, stalled
-                // the solve.
+                // Missing the finer tolerance is not a failure, as the caller did not ask for it. If the
+                // residual meets the caller's tolerance, the divergence has converged when it needs no
+                // further refinement, or when f64's rounding stalled the solve.
                 let is_at_floor = total.status == Status::Stalled && device.allows_f64();
                 let suffices =
                     finer_tolerance(&self.problem, &total, solver.residual_tolerance(), f64::INFINITY)
@@ -212,8 +217,8 @@ impl Objective {
         Ok((total, solution))
     }
 
-    /// Computes the loss's term between a and b. For a transport loss it is [`LossTerm::transport`], returned
-    /// with its solution. For an MMD it is `−2⟨α, k ∗ β⟩`, with no solution.
+    /// Computes the loss's term between a and b. For a transport loss it is `OT_ε(α, β) − ε m(α) m(β)`, where
+    /// `m` is the total mass, returned with its solution. For an MMD it is `−2⟨α, k ∗ β⟩`, with no solution.
     fn cross_term(
         &self,
         device: &Device,

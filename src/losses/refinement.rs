@@ -15,25 +15,25 @@ use crate::certificate::allowed_width;
 use crate::model::{Cost, Geometry, Problem, Side};
 use crate::numeric::statistics::dot;
 
-/// The smallest divergence, as a fraction of the magnitude of its terms, that is computed to the relative
-/// tolerance. Below that, f64's rounding errors would dominate.
+/// The smallest Sinkhorn divergence, as a fraction of the magnitude of its three terms, that is computed to
+/// the relative tolerance. Below that, f64's rounding errors would dominate.
 const MIN_RELATIVE_DIVERGENCE: f64 = 1e-9;
-/// The lowest tolerance at which a divergence's terms are solved again.
+/// The lowest tolerance at which a Sinkhorn divergence's terms are solved again when they nearly cancel.
 const FINEST_TOLERANCE: f64 = 1e-13;
-/// For an accurate gradient, the residual must be below `GRADIENT_MARGIN · tolerance · √(S/V)`, where S is
-/// the divergence and V the magnitude of its terms. The gradient scales as √S, and its error as residual ·
-/// √V.
+/// For a Sinkhorn divergence's gradient to be accurate, its solves' residual must be below
+/// `GRADIENT_MARGIN · tolerance · √(S/V)`, where S is the divergence and V the magnitude of its terms. The
+/// gradient scales as √S, and its error as residual · √V.
 const GRADIENT_MARGIN: f64 = 3.0;
-/// The limit on a computed gradient's worst-case relative error ([`gradient_error`]), as a multiple of the
-/// tolerance. It covers measures that differ only in their weights, whose gradient is far smaller than the
-/// usual √divergence. The limit is loose because the worst case moves the misplaced mass across the whole
-/// cloud, and that mass seldom goes a tenth as far.
+/// A Sinkhorn divergence's terms are solved again if its gradient's worst-case relative error
+/// ([`gradient_error`]) exceeds this multiple of the tolerance. The test covers measures that differ only in
+/// their weights, whose gradient is far smaller than the usual √divergence. The limit is loose because the
+/// worst case moves the misplaced mass across the whole cloud, and that mass seldom goes a tenth as far.
 const WORST_CASE_MARGIN: f64 = 50.0;
-/// The tolerance for solving the terms again is this fraction of the residual that is predicted to just
-/// suffice.
+/// When a Sinkhorn divergence's terms nearly cancel and are solved again, the new tolerance is this fraction
+/// of the residual that is predicted to just make the divergence accurate enough.
 const SAFETY_FACTOR: f64 = 0.3;
-/// The tolerance for solving the terms again is at least this fraction of the previous residual, because the
-/// divergence that it is derived from may still be mostly error.
+/// When a Sinkhorn divergence's terms nearly cancel and are solved again, the new tolerance is at least this
+/// fraction of the previous residual, because the computed divergence that sets it may still be mostly error.
 const MIN_TOLERANCE_RATIO: f64 = 1e-4;
 
 /// Returns the tolerance at which to solve the terms of the divergence `total` again, or `None` if it already
@@ -47,8 +47,8 @@ pub(super) fn finer_tolerance(
 ) -> Option<f64> {
     let (lower, upper) = total.bounds;
     let scale = total.value.abs().max(MIN_RELATIVE_DIVERGENCE * total.magnitude);
-    // With forbidden pairs, a converged term may have no upper bound. The error is then estimated as the
-    // residual times the magnitude of the terms.
+    // With forbidden pairs, a converged term may have no upper bound. The divergence's error is then
+    // estimated as the residual times the magnitude of the terms.
     let width = if (upper - lower).is_finite() { upper - lower } else { total.residual * total.magnitude };
     let value_excess = width / allowed_width(scale, tolerance);
     let gradient_excess = total.residual / (tolerance * GRADIENT_MARGIN * (scale / total.magnitude).sqrt());
@@ -63,7 +63,7 @@ pub(super) fn finer_tolerance(
 /// Estimates the worst-case relative error of the divergence's gradient for `side`, in its points or its
 /// weights, whichever is larger. It assumes that the misplaced mass (the residual) is moved from the cloud's
 /// centre to its edge. `divergence` is a floor on the gradient's size, in case that vanishes. Returns 0 if
-/// the gradient was not computed or the side has no points.
+/// the gradient was not computed or the problem has a cost matrix.
 fn gradient_error(problem: &Problem, total: &LossTerm, side: Side, divergence: f64) -> f64 {
     let (Some(gradient), Geometry::Clouds { points, cost }) = (&total.gradients[side], &problem.geometry)
     else {
@@ -87,7 +87,7 @@ fn gradient_error(problem: &Problem, total: &LossTerm, side: Side, divergence: f
     let level = dot(weights, &gradient.weights) / mass;
     let in_weights: f64 =
         weights.iter().zip(&gradient.weights).map(|(weight, slope)| weight * (slope - level).abs()).sum();
-    // The cost from a point to the centre may be infinite, and the estimate is then ignored.
+    // The cost from a point to the cloud's centre may be infinite, and the gradient's error then counts as 0.
     Some(error / (radius * in_points).min(in_weights).max(divergence))
         .filter(|ratio| ratio.is_finite())
         .unwrap_or(0.0)

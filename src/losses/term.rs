@@ -13,10 +13,11 @@ use crate::solve::{FinishedSolve, Gradient, Sinkhorn, Solution, gradient};
 #[derive(Clone)]
 pub(super) struct LossTerm {
     pub value: f64,
-    /// The magnitude of the quantities that were summed to give `value`. The value's error is relative to
-    /// this, which matters when the sum cancels.
+    /// The magnitude of the quantities that were summed to give the loss's `value`. The value's error is
+    /// relative to this, which matters when the sum cancels.
     pub magnitude: f64,
-    /// A lower and an upper bound on the exact value. A bound that is not known is infinite.
+    /// A lower and an upper bound on the exact value of the loss or its term. A bound that is not known is
+    /// infinite.
     pub bounds: (f64, f64),
     /// The floating-point precision in which the term was computed, or the highest among a total's terms.
     pub precision: Precision,
@@ -32,8 +33,8 @@ pub(super) struct LossTerm {
 }
 
 impl LossTerm {
-    /// Creates a term that was computed directly, with no solve: it is converged, with 0 iterations and no
-    /// bounds.
+    /// Creates a loss term that was computed directly, such as an MMD's, with no solve: it is converged, with
+    /// 0 iterations and no bounds.
     pub fn exact(value: f64, gradients: [Option<Gradient>; 2]) -> Self {
         Self {
             value,
@@ -50,7 +51,8 @@ impl LossTerm {
 
     /// Solves `problem`, and returns the term `OT_ε − ε m(α) m(β)` with its solution, where `m` is the total
     /// mass. The mass product is left out because it cancels in a divergence, and with large masses it would
-    /// swamp the rest. `earlier` is a prepared geometry to update, if there is one.
+    /// swamp the rest. Gradients are computed for the sides in `wanted`. `earlier` has a previous solve's
+    /// preprocessed points, for reuse.
     pub fn transport(
         solver: &Sinkhorn,
         device: &Device,
@@ -67,7 +69,8 @@ impl LossTerm {
     }
 
     /// Solves `problem`, which must have one measure on both sides, and returns the self term
-    /// `OT_ε(α, α) − ε m(α)²`. `earlier` is a prepared geometry to update, if there is one.
+    /// `OT_ε(α, α) − ε m(α)²` of a Sinkhorn divergence, where `m` is the total mass. Gradients are computed
+    /// for the sides in `wanted`. `earlier` has a previous solve's preprocessed points, for reuse.
     pub fn self_transport(
         solver: &Sinkhorn,
         device: &Device,
@@ -91,8 +94,9 @@ impl LossTerm {
         Evaluation { value, bounds, precision, status, iterations, residual, gradients, solution, work }
     }
 
-    /// Subtracts half of `term`, the self term of `side`, from this total. The measure is both arguments of a
-    /// self term, so the gradient of that half equals the whole partial gradient in one argument.
+    /// Subtracts half of `term`, the loss of `side`'s measure against itself, from this total of a divergence
+    /// or an MMD. The measure is both arguments of a self term, so the gradient of that half equals the whole
+    /// partial gradient in one argument.
     pub fn subtract_self_term(&mut self, side: Side, term: &LossTerm) {
         self.value -= term.value / 2.0;
         self.magnitude = self.magnitude.max(term.magnitude);
@@ -106,16 +110,16 @@ impl LossTerm {
         self.status = self.status.and(term.status);
     }
 
-    /// Raises a negative value to 0 if it is negative only through numerical error: the solves converged, and
-    /// the upper bound is not negative.
+    /// Raises a negative Sinkhorn divergence to 0 if it is negative only through numerical error: the solves
+    /// converged, and the upper bound is not negative.
     pub fn clamp_to_zero(&mut self) {
         if self.status == Status::Converged && self.bounds.1 >= 0.0 {
             self.value = self.value.max(0.0);
         }
     }
 
-    /// Adds the term `ε m(α) m(β)`, which [`transport`](Self::transport) leaves out, back to the value, the
-    /// bounds and the gradients in the weights.
+    /// Adds `ε m(α) m(β)`, the product of the total masses that [`transport`](Self::transport) leaves out of
+    /// OT_ε, back to the value, the bounds and the gradients in the weights.
     pub fn add_mass_term(&mut self, solution: &Solution) {
         (self.value, self.bounds) = (solution.value(), solution.value_bounds());
         for side in Side::BOTH {
@@ -127,16 +131,16 @@ impl LossTerm {
         }
     }
 
-    /// Creates a term from the full value of `solution`, including `ε m(α) m(β)`, and computes the gradients
-    /// of the sides in `wanted`.
+    /// Creates a loss term from the full value of `solution`, including the product of total masses
+    /// `ε m(α) m(β)`, and computes the gradients of the sides in `wanted`.
     pub fn of_solution(solution: &Solution, wanted: &[Side]) -> Result<Self> {
         let gradients =
             Side::try_both(|side| wanted.contains(&side).then(|| solution.gradient(side)).transpose())?;
         Ok(Self::with_gradients(solution, gradients))
     }
 
-    /// Creates a term from the full value of `solution`, including `ε m(α) m(β)`, and from `gradients` that
-    /// are already computed.
+    /// Creates a loss term from the full value of `solution`, including the product of total masses
+    /// `ε m(α) m(β)`, and from `gradients` that are already computed.
     pub fn with_gradients(solution: &Solution, gradients: [Option<Gradient>; 2]) -> Self {
         let problem = solution.problem();
         let mass_term = problem.mass_term_slope(solution.epsilon(), Side::A)
@@ -154,8 +158,8 @@ impl LossTerm {
         }
     }
 
-    /// Creates the term `OT_ε − ε m(α) m(β)` from a finished Sinkhorn run, and computes the gradients of the
-    /// sides in `wanted`.
+    /// Creates the loss term `OT_ε − ε m(α) m(β)`, where `m` is the total mass, from a finished Sinkhorn run,
+    /// and computes the gradients of the sides in `wanted`.
     fn of_run(end: &FinishedSolve, wanted: &[Side]) -> Result<Self> {
         let FinishedSolve { setup, iterate, status, iterations, residual, certificate, .. } = end;
         let truncation_tolerance =

@@ -5,17 +5,20 @@
 
 use crate::numeric::Matrix;
 
-/// A big-M cost must be at least this large, and also at least this multiple of the largest ordinary cost.
+/// To count as big-M (standing for "forbidden"), a matrix's entry must be at least this large, and also at
+/// least this multiple of the largest ordinary cost.
 const MIN_BIG_M: f64 = 100.0;
-/// Large costs count as one big-M constant if they differ by at most this multiple of the largest ordinary
-/// cost, as they do when M has been added to some ordinary costs.
+/// Costs that dwarf the rest of a matrix count as one big-M ("forbidden") constant if they differ by at most
+/// this multiple of the largest ordinary cost, as they do when M has been added to some ordinary costs.
 const MAX_RELATIVE_SPREAD: f64 = 4.0;
-/// Costs of at least this size may be big-M costs even if they differ widely, provided that they also clear
-/// [`HUGE_GAP`].
+/// Costs of at least this size count as big-M ("forbidden") even if they differ widely from each other,
+/// provided that they are also [`HUGE_GAP`] times the largest ordinary cost.
 const HUGE_BIG_M: f64 = 1e9;
-/// Big-M costs that differ widely must be at least this multiple of the largest ordinary cost.
+/// Huge costs that are not one constant count as big-M ("forbidden") only if they are at least this multiple
+/// of the largest ordinary cost.
 const HUGE_GAP: f64 = 1e4;
-/// The smallest big-M cost in a matrix whose ordinary costs are all 0, and so give no scale to compare with.
+/// The smallest cost that counts as big-M ("forbidden") in a matrix whose other costs are all 0, and so give
+/// no scale to compare with.
 const MIN_BIG_M_AMONG_ZEROS: f64 = 1e6;
 
 /// The gap that separates the big-M ("forbidden") costs of a matrix from its ordinary costs.
@@ -28,11 +31,12 @@ pub(crate) struct BigM {
 }
 
 impl BigM {
-    /// Returns the gap below the big-M costs of a matrix, or `None` if it has no big-M costs.
+    /// Detects a matrix's big-M costs (huge finite entries that stand for "forbidden"). Returns the gap
+    /// between them and the ordinary costs, or `None` if there are none.
     pub fn find(costs: &Matrix) -> Option<Self> {
         costs.find(|cost| cost >= MIN_BIG_M)?;
-        // A histogram with one bin for each binary exponent, holding the smallest and largest cost in the
-        // bin.
+        // A histogram of the positive costs with one bin for each binary exponent, holding the smallest and
+        // largest cost in the bin.
         let mut octaves = vec![(f64::INFINITY, 0.0f64); 1 << 11];
         let (mut most_negative, mut has_other) = (0.0f64, false);
         for cost in
@@ -47,8 +51,8 @@ impl BigM {
         }
         octaves.retain(|octave| octave.1 > 0.0);
 
-        // Scan the bins from the largest costs down. There may be several groups of big-M costs, so the
-        // lowest gap that qualifies is kept.
+        // Scan the histogram's bins from the largest costs down, for a gap wide enough to mark the costs
+        // above it as big-M. There may be several groups of big-M costs, so the lowest such gap is kept.
         let (mut big_m, mut group_max) = (None, octaves.last()?.1);
         while let Some((least, _)) = octaves.pop() {
             let largest_other = octaves.last().map_or(0.0, |octave| octave.1).max(-most_negative);

@@ -7,7 +7,8 @@ use super::side::Side;
 use crate::error::{Error, Result};
 use crate::numeric::statistics::compensated_sum;
 
-/// One side's marginal constraint, hard or soft: the target weights, and the penalty for deviating from them.
+/// One side's marginal constraint, hard or soft: the side's weights, and the penalty on a marginal that
+/// deviates from them.
 #[derive(Clone, Debug)]
 pub(crate) struct Constraint {
     pub weights: Vec<f64>,
@@ -80,8 +81,9 @@ impl Constraint {
     }
 }
 
-/// Checks that some total mass of the plan satisfies the hard constraints of both sides. If they conflict by
-/// at most [`MASS_ROUNDING`], rescales b's weights to remove the conflict. A larger conflict is an error.
+/// Checks that some total mass of the plan satisfies the hard constraints of both sides. If they conflict
+/// only by rounding (a relative [`MASS_ROUNDING`]), rescales b's weights to remove the conflict. A larger
+/// conflict is an error.
 pub(crate) fn reconcile_masses(sides: &mut [Constraint; 2]) -> Result<()> {
     let masses = sides.each_ref().map(Constraint::mass);
     let [(low_a, high_a), (low_b, high_b)] = Side::BOTH.map(|side| {

@@ -7,8 +7,8 @@ use std::str::FromStr;
 use crate::error::{Error, Result, check_positive, invalid};
 use crate::numeric::Matrix;
 
-/// The upper limit on `|coordinate|^p`, where `p` is the cost's exponent (at least 2). It is far enough below
-/// `f64::MAX` that sums over dimensions and pairs cannot overflow.
+/// The largest `|coordinate|^p` that input points may have, where `p` is the cost's exponent, or 2 if that is
+/// larger. It is far enough below `f64::MAX` that sums over dimensions and pairs cannot overflow.
 const MAX_COORDINATE_POWER: f64 = 1e280;
 /// An upper bound on the finite values of the Wasserstein-Fisher-Rao cost in f64. The cost approaches it when
 /// the distance is one rounding error short of the cut-off `πδ`.
@@ -113,11 +113,12 @@ impl Cost {
     }
 
     /// Returns `h(x)` for a separable upper bound on the cost: `C(x, y) ≤ h(x) + h(y)` wherever `C` is
-    /// finite. `h(x)` shrinks as `x` approaches `centre`, which must be the same for both points.
+    /// finite. `h(x)` shrinks as `x` approaches `centre`, which must be the same for both points. The
+    /// certificate uses it to bound the cost of routing a plan's missing mass.
     pub(crate) fn envelope(self, x: &[f64], centre: &[f64]) -> f64 {
         match self {
-            // The bound follows from the triangle inequality through `centre`, and then from convexity: (u +
-            // v)² ≤ 2u² + 2v².
+            // C(x, y) ≤ 2C(x, centre) + 2C(y, centre), by the triangle inequality through `centre` and then
+            // `(u + v)² ≤ 2u² + 2v²`.
             Cost::SqEuclidean | Cost::Cosine => 2.0 * self.between(x, centre),
             Cost::Euclidean | Cost::Cityblock => self.between(x, centre),
             Cost::Power(p) => (p - 1.0).max(0.0).exp2() * self.between(x, centre),
@@ -157,8 +158,8 @@ fn norm(x: &[f64]) -> f64 {
     x.iter().map(|x| x * x).sum::<f64>().sqrt()
 }
 
-/// Splits a text such as `name:1:2` into its name and its numbers. Returns `None` if a part after the name is
-/// not a number.
+/// Splits the text of a cost, penalty or kernel, such as `range:0.5:2`, into its name and its numbers.
+/// Returns `None` if a part after the name is not a number.
 pub(crate) fn split_spec(text: &str) -> Option<(&str, Vec<f64>)> {
     let mut parts = text.split(':');
     Some((parts.next()?, parts.map(|part| part.parse().ok()).collect::<Option<_>>()?))

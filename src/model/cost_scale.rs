@@ -11,10 +11,11 @@ use crate::error::{Error, Result, invalid};
 use crate::numeric::checkpoint;
 use crate::numeric::statistics::{highest, systematic_sample};
 
-/// The most points of each side on which a cost statistic is computed. Larger sides are subsampled.
+/// The most points of each side on which the mean, median or largest cost is computed. Larger sides are
+/// subsampled.
 const MAX_POINTS: usize = 2_048;
-/// When estimating the largest cost between clouds, each point is ranked by its largest cost to this many
-/// sampled points of the other side.
+/// When estimating the largest cost between clouds, the candidate points are ranked by their largest cost to
+/// this many sampled points of the other side.
 const PROBES: usize = 16;
 
 /// A statistic of the absolute values of a problem's costs, for [`Problem::cost_scale`].

@@ -26,29 +26,32 @@ const RELATIVE_EPSILON: f64 = 0.01;
 const MIN_RESOLVED_FRACTION: f64 = 1e-11;
 /// The number of points sampled from each side to estimate the default ε, which avoids a pass over all pairs.
 const SAMPLE_SIZE: usize = 128;
-/// The quantile, by mass, of the points' median costs that serves as the reference for detecting outliers.
+/// When the default ε is estimated, a point's median cost is compared with this quantile (by mass) of all the
+/// sampled points' median costs, to decide whether the point is an outlier.
 const REFERENCE_QUANTILE: f64 = 0.85;
-/// A point is an outlier if its median cost exceeds this multiple of the reference at [`REFERENCE_QUANTILE`].
+/// The estimate of the default ε leaves out a point as an outlier if its median cost exceeds this multiple of
+/// the [`REFERENCE_QUANTILE`] of the sampled points' median costs.
 const OUTLIER_RATIO: f64 = 4.0;
 /// In the default ε, the narrower cloud's mean internal cost is raised to at least this fraction of the wider
 /// cloud's. A Sinkhorn divergence also solves the wider cloud against itself at that ε, so it must not be
 /// tiny.
 const MIN_SPREAD_RATIO: f64 = 0.01;
-/// A matching gain below this fraction of the mean cost is rounding error: every plan then costs the same.
+/// If a good plan saves less than this fraction of a matrix's mean cost over the product plan, the saving is
+/// rounding error. Every plan then costs the same, and the default ε is based on the mean cost instead.
 const NEGLIGIBLE_GAIN: f64 = 1e-12;
-/// When estimating a cost matrix's matching gain, rows and columns lighter than this fraction of the typical
-/// weight are dropped, because the medians and minima used there ignore weights.
+/// When estimating a cost matrix's default ε, sampled rows and columns lighter than this fraction of the
+/// typical weight are dropped, because the medians and minima used there ignore weights.
 const MIN_RELATIVE_WEIGHT: f64 = 0.1;
-/// The number of rounds of Tukey's median polish. Each subtracts the median from every column of the sampled
-/// costs, and then from every row.
+/// The number of rounds of Tukey's median polish that centre a sample of a cost matrix before its default ε
+/// is estimated. Each subtracts the median from every column, and then from every row.
 const POLISH_ROUNDS: usize = 2;
 
 /// A weighted subsample of one side: each entry is a point's index and the weight that the point represents.
 type Sample = Vec<(usize, f64)>;
 
 impl Problem {
-    /// Returns the ε to use when none is given, in cost units: a fraction of the matching gain, raised if a
-    /// grid's spacing or f64's precision could not resolve it.
+    /// Returns the ε to use when none is given, in cost units: a fraction of the cost that a good plan saves
+    /// over the product plan, raised if a grid's spacing or f64's precision could not resolve it.
     pub(super) fn default_epsilon(&self) -> f64 {
         let grids = self.separable_grids();
         let finest = grids.iter().flatten().map(finest_default_epsilon).fold(0.0, f64::max);
@@ -57,10 +60,10 @@ impl Problem {
         epsilon.max(MIN_RESOLVED_FRACTION * unavoidable[0].max(unavoidable[1]))
     }
 
-    /// Estimates the size of the potentials that a hard constraint forces on `side`: the mean cost from its
-    /// points to their nearest sampled partners or, in partial transport, the largest such cost among the
-    /// points that must move. Costs up to `negligible` count as 0. Returns 0 if the side may drop all of its
-    /// mass.
+    /// Estimates the size of the potentials that a hard constraint forces on `side`, which bounds the default
+    /// ε from below. It is the mean cost from its points to their nearest sampled partners or, in partial
+    /// transport, the largest such cost among the points that must move. Costs up to `negligible` count as 0.
+    /// Returns 0 if the side may drop all of its mass.
     fn unavoidable_cost(&self, side: Side, negligible: f64) -> f64 {
         let weights = &self.weights[side];
         if self.mass.is_none() && self.penalties[side].at(0).ratio_bounds().0 == 0.0 {
@@ -92,8 +95,8 @@ impl Problem {
         let gain = match &self.geometry {
             Geometry::Clouds { .. } => {
                 // Under the squared distance the plan depends only on x · y, which is proportional to the
-                // radius of each cloud. So the gain is the geometric mean of the two clouds' mean internal
-                // costs.
+                // radius of each cloud. So what a good plan saves over the product plan is the geometric mean
+                // of the two clouds' mean internal costs.
                 let [a, b] = Side::BOTH.map(|side| self.against_itself(side).mean_cost_of_inliers());
                 let widest = a.max(b);
                 widest * (a.min(b) / widest).max(MIN_SPREAD_RATIO).sqrt()
@@ -126,8 +129,9 @@ impl Problem {
         weighted_mean(&row_means, &weights)
     }
 
-    /// Estimates the matching gain of a cost matrix: how far a row's smallest cost lies below its median, on
-    /// average, once the rows and columns have been centred by median polish.
+    /// Estimates, for a cost matrix, what a good plan saves over the product plan per unit of mass: how far a
+    /// row's smallest cost lies below its median, on average, once the rows and columns have been centred by
+    /// median polish.
     fn gain_of_matrix(&self) -> f64 {
         let [rows, columns] = self.weights().map(|weights| {
             let mut sample = systematic_sample(weights, SAMPLE_SIZE);

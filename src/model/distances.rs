@@ -8,7 +8,8 @@ use crate::numeric::simd::{Float, Vector};
 use crate::numeric::{Matrix, checkpoint};
 
 const LANES: usize = <f64 as Float>::LANES;
-/// The number of points of x whose distances are accumulated together, one in each lane of two SIMD vectors.
+/// The number of rows of the distance matrix that are computed together, one in each lane of two SIMD
+/// vectors.
 const BLOCK: usize = 2 * LANES;
 /// The fewest multiply-adds in one parallel task. Below this, waking a thread costs more time than it saves.
 const MIN_TASK_WORK: usize = 1 << 22;
@@ -43,8 +44,8 @@ pub(super) fn all_squared_distances<const FUSED: bool>(x: &Matrix, y: &Matrix) -
     Matrix::new(x.nrows(), columns, values)
 }
 
-/// Computes the squared distances of one block of rows by [`fill_rows`], with as many columns at a time as
-/// the instruction set has registers to accumulate.
+/// Fills one block of rows of the squared-distance matrix in `values`, from column `start` on. It calls
+/// [`fill_rows`] with as many columns at a time as the instruction set has registers to accumulate.
 #[inline(always)]
 fn fill_block<S: Simd, const FUSED: bool>(
     simd: S,

@@ -7,7 +7,8 @@ use crate::error::{Result, invalid};
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::{Matrix, checkpoint};
 
-/// The time of one exponential, in multiply-adds, which are the unit of work estimates.
+/// The time of one exponential, counted in multiply-adds, for estimating how much work a pass or a GPU
+/// dispatch takes.
 pub(crate) const EXP_WORK: usize = 12;
 
 /// A problem's N×M costs: computed on demand from two clouds (indexed by side), or stored as a dense matrix.
@@ -43,7 +44,8 @@ impl Geometry {
     }
 
     /// Returns the costs from point `own` of `side` to every point of the opposite side. The squared
-    /// Euclidean cost has specialised loops, because audits recompute many rows with this function.
+    /// Euclidean cost has specialised loops, because the f64 reference passes and the exact solver compute
+    /// many rows with this function.
     pub fn costs_from(&self, side: Side, own: usize) -> Vec<f64> {
         checkpoint();
         match self {

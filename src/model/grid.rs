@@ -86,8 +86,9 @@ impl Grid {
         &self.spacing
     }
 
-    /// Returns the coarse grid with twice the spacing, which keeps every other cell along each axis. An axis
-    /// of even length extends one fine cell past its end, so that the coarse grid covers the fine one.
+    /// Returns the next coarser grid of a multiscale solve, which has twice the spacing and keeps every other
+    /// cell along each axis. An axis of even length extends one fine cell past its end, so that the coarse
+    /// grid covers the fine one.
     pub(crate) fn halved(&self) -> Self {
         Self {
             shape: self.shape.iter().map(|len| len / 2 + 1).collect(),
@@ -95,8 +96,9 @@ impl Grid {
         }
     }
 
-    /// Transfers `masses`, one for each cell, to the coarse grid of [`halved`](Self::halved). A fine cell
-    /// that lies between two coarse cells gives half its mass to each, which preserves the centre of mass.
+    /// Transfers `masses`, one for each cell, to the grid of twice the spacing ([`halved`](Self::halved)). A
+    /// fine cell that lies between two coarse cells gives half its mass to each, which preserves the centre
+    /// of mass.
     pub(crate) fn halve(&self, masses: &[f64]) -> Vec<f64> {
         let mut masses = masses.to_vec();
         for (axis, &len) in self.shape.iter().enumerate() {

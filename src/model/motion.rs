@@ -12,7 +12,7 @@
 use super::cost::Cost;
 use crate::numeric::statistics::dot;
 
-/// A point `x` with a velocity `δx`, the direction along which derivatives are taken.
+/// A point `x` with a velocity `δx`, the direction along which a Hessian-vector product differentiates.
 #[derive(Clone, Copy)]
 pub(crate) struct MovingPoint<'a> {
     pub position: &'a [f64],
@@ -78,8 +78,8 @@ impl Cost {
             _ if squared == 0.0 => return,
             Cost::Euclidean => [slope, -0.5 * slope / squared],
             Cost::Power(p) => [slope, (p / 2.0 - 1.0) * slope / squared],
-            // With r = |x − y| and θ = r / 2δ, the slope is tan θ / 2δr. Its derivative in r² follows from
-            // (tan θ)′ = 1 + tan² θ.
+            // With r = |x − y| and θ = r / 2δ, the cost's derivative in r² is tan θ / 2δr. The second
+            // derivative in r² follows from (tan θ)′ = 1 + tan² θ.
             Cost::Wfr(delta) => {
                 [slope, (0.25 / (delta * delta) + slope * slope * squared - slope) / (2.0 * squared)]
             }

@@ -19,8 +19,9 @@ use crate::numeric::{Matrix, Real};
 const OUTLYING_COST: f64 = 1e3;
 /// The number of points sampled from each side to estimate the mean cost, which avoids a pass over all pairs.
 const MEAN_COST_SAMPLE: usize = 128;
-/// A big-M cost is replaced by ∞ if it is at least this multiple of the largest of ε, ρ, the ordinary costs
-/// and 1. Potentials of that size would have too few digits left in f64 to resolve those smaller quantities.
+/// A big-M cost (a huge entry that stands for "forbidden") is solved as ∞ if it is at least this multiple of
+/// the largest of ε, ρ, the ordinary costs and 1, unless some mass must pay it. Potentials of that size would
+/// have too few digits left in f64 to resolve those smaller quantities.
 const UNRESOLVED_BIG_M: f64 = 1e12;
 
 /// An unbalanced optimal transport problem between measures a and b, with weights `α` and `β`.
@@ -58,10 +59,11 @@ pub struct Problem {
     pub(crate) penalties: [Penalty; 2],
     /// For each side, the grid whose cells are its points, or `None` if it is not on a grid.
     pub(crate) grids: [Option<Grid>; 2],
-    /// The threshold above which a cost matrix's finite costs stand for "forbidden", or `None` if it has no
+    /// The threshold from which a cost matrix's finite costs stand for "forbidden", or `None` if it has no
     /// such big-M costs.
     pub(crate) big_m: Option<BigM>,
-    /// If set, the finite costs at or above this threshold have been replaced by ∞ in `geometry`.
+    /// The threshold from which big-M ("forbidden") costs have been replaced by ∞ in `geometry`, because f64
+    /// could not resolve them. `None` if no cost was replaced.
     pub(crate) infinite_from: Option<f64>,
     /// The total mass that the plan must have in partial transport, or `None` if the penalties decide it.
     pub(crate) mass: Option<f64>,
@@ -170,9 +172,9 @@ impl Problem {
     /// - Where every plan costs the same, it is the mean of `|C|`, or 1 if that is 0.
     ///
     /// The estimate leaves out any point whose median cost is over four times that of the point at 85% of the
-    /// mass. Between images the default is at least a cell's squared width, or 1% of the mean cost between
-    /// all cells if that is less. So that f64 can resolve it, it is also at least 10⁻¹¹ of the cost that a
-    /// hard constraint forces on the plan.
+    /// mass. Between images under the squared Euclidean cost, the default is at least a cell's squared width,
+    /// or 1% of the mean cost between all cells if that is less. So that f64 can resolve it, it is also at
+    /// least 10⁻¹¹ of the cost that a hard constraint forces on the plan.
     ///
     /// ```
     /// use ferrot::{Device, Measure, Problem, Sinkhorn};
@@ -259,7 +261,8 @@ impl Problem {
         self.mass.is_none() && self.penalties.iter().all(|penalty| *penalty == Penalty::balanced())
     }
 
-    /// Returns whether a pair with this `cost` is allowed: the cost is neither +∞ nor a big-M cost.
+    /// Returns whether a pair with this `cost` is allowed: the cost is neither +∞ nor big-M (a huge finite
+    /// entry that stands for "forbidden").
     pub(crate) fn allows(&self, cost: f64) -> bool {
         cost < self.big_m.map_or(f64::INFINITY, |big_m| big_m.least)
     }
@@ -283,8 +286,8 @@ impl Problem {
         let (Some(big_m), Geometry::Dense(costs)) = (self.big_m, &self.geometry) else { return self.clone() };
         let limit = (UNRESOLVED_BIG_M * epsilon.max(big_m.largest_other).max(self.largest_rho()).max(1.0))
             .max(big_m.least);
-        // A point must pay if all its partners cost `limit` or more, unless its penalty makes it cheaper to
-        // drop all of its mass.
+        // A point has to pay a big-M cost if all its partners cost `limit` or more, unless its penalty makes
+        // it cheaper to drop all of its mass.
         let must_pay = |side: Side, i: usize| {
             let (entropy, others) = (self.penalties[side].at(i), &self.weights[side.other()]);
             self.weights[side][i] > 0.0
@@ -328,17 +331,18 @@ impl Problem {
         check_epsilon(self.epsilon.unwrap_or_else(|| self.default_epsilon()))
     }
 
-    /// Returns a copy in which a partial mass is expressed by penalties: each marginal is at most its
-    /// weights. If the mass is all of a side's, that side is balanced instead and the mass is cleared, as it
-    /// is then implied.
+    /// For partial transport, returns a copy whose penalties keep each marginal at most its weights. If the
+    /// mass to move is all of a side's, that side is balanced instead and `mass` is cleared, as it is then
+    /// implied. Any other problem is returned unchanged.
     pub(crate) fn with_mass_as_penalties(&self) -> Self {
         let Some(mass) = self.mass else { return self.clone() };
         let (penalties, mass) = partial_penalties(mass, self.weights());
         Self { penalties, mass, ..self.clone() }
     }
 
-    /// Returns each side's weights and penalty in the solvers' form. `epsilon` is needed to fold a counting
-    /// entropy into the penalties. Fails if no total mass satisfies both sides' hard constraints.
+    /// Returns each side's weights and penalty in the solvers' form. If the entropy is relative to the
+    /// counting measure, `epsilon · log(weight)` is added to each point's penalty as a price per unit of
+    /// mass. Fails if no total mass satisfies both sides' hard constraints.
     pub(crate) fn constraints(&self, epsilon: f64) -> Result<[Constraint; 2]> {
         let mut sides = Side::BOTH.map(|side| {
             let (weights, mut penalty) = (self.weights[side].to_vec(), self.penalties[side].clone());

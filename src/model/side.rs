@@ -33,8 +33,8 @@ impl Side {
         Ok([make(Side::A)?, make(Side::B)?])
     }
 
-    /// Returns `[make(A), make(B)]`, computed on two threads if `points` is large enough. `make` should take
-    /// time linear in a side's size, and `points` is a lower bound on that size.
+    /// Returns `[make(A), make(B)]`, one value for each side, computed on two threads if `points` is large
+    /// enough. `make` should take time linear in a side's size, and `points` is a lower bound on that size.
     pub(crate) fn map_parallel<T: Send>(points: usize, make: impl Fn(Side) -> T + Sync) -> [T; 2] {
         // With fewer points, the work finishes before a second thread would wake.
         const MIN_PARALLEL_POINTS: usize = 1 << 14;

@@ -14,23 +14,24 @@ use crate::error::Result;
 use crate::model::CostScale;
 use crate::numeric::statistics::dot;
 
-/// Annealing starts at an ε of at least `min(largest cost / COST_OVER_FIRST_EPSILON, ρ)`. It need not start
-/// above ρ, because there the penalty itself makes the iterations contract.
+/// A fixed-support barycenter's annealing starts at an ε of at least
+/// `min(largest cost / COST_OVER_FIRST_EPSILON, ρ)`. It need not start above ρ, because there the penalty
+/// itself makes the iterations contract.
 const COST_OVER_FIRST_EPSILON: f64 = 4.0;
-/// The maximum number of times that annealing halves ε. With more, the f64 rounding error in the first
-/// stages' potentials would exceed the final ε.
+/// The maximum number of times that a barycenter's annealing halves ε. With more, the f64 rounding error in
+/// the first stages' potentials would exceed the final ε.
 const MAX_HALVINGS: f64 = 50.0;
-/// The tolerance of an annealing stage, as a fraction of the user's tolerance. It is tighter because mass
-/// that one stage leaves misplaced is twice as slow to move in the next.
+/// The tolerance of each stage of a barycenter's ε-annealing, as a fraction of the user's tolerance. It is
+/// tighter because mass that one stage leaves misplaced is twice as slow to move in the next.
 const STAGE_TOLERANCE: f64 = 0.5;
-/// The iteration limit of one annealing stage. Whatever slows a stage this much will also slow the next, so
-/// annealing moves on.
+/// The iteration limit of one stage of a barycenter's ε-annealing. Whatever slows a stage this much will also
+/// slow the next, so annealing moves on.
 const MAX_STAGE_ITERATIONS: usize = 500;
 
 impl FixedSupportSolver<'_> {
-    /// Runs the annealing stages and returns a warm-start state for the user's problem, with at least one
-    /// iteration left to spend on it. Returns `None` if the iterations run out or are interrupted first, or
-    /// if ε is already too large for annealing to help.
+    /// Runs a barycenter's ε-annealing stages and returns the biases that warm-start it at the user's ε, with
+    /// at least one iteration left to spend on it. Returns `None` if the iterations run out or are
+    /// interrupted first, or if ε is already too large for annealing to help.
     pub(super) fn annealed_start(&mut self) -> Result<Option<Vec<f64>>> {
         let (last, halvings) = (self.goal(), self.halvings()?);
         if halvings == 0 {
@@ -81,8 +82,8 @@ impl FixedSupportSolver<'_> {
         Ok((first / checked.epsilon).log2().ceil().clamp(0.0, MAX_HALVINGS) as i32)
     }
 
-    /// Returns `state` with the uniform measure's bias, `ε log(1 / N)`, subtracted, so that it can be reused
-    /// at another ε.
+    /// Returns a barycenter's biases `state` with the uniform measure's bias, `ε log(1 / N)`, subtracted, so
+    /// that they can be reused at another ε.
     ///
     /// In a balanced problem a constant in a bias has no effect. Each bias is then centred on its mean under
     /// the barycenter instead, because a leftover constant would dwarf a later, smaller ε.
@@ -97,9 +98,9 @@ impl FixedSupportSolver<'_> {
         Ok(state)
     }
 
-    /// Returns the warm start for `stage` that has the lower residual: the previous stage's solution
-    /// `solved`, or its linear extrapolation in ε from the solution `earlier` of the stage before that. Both
-    /// are given relative to the uniform measure's bias.
+    /// Returns the warm start for a barycenter's annealing `stage` that has the lower residual: the previous
+    /// stage's solution `solved`, or its linear extrapolation in ε from the solution `earlier` of the stage
+    /// before that. Both are given relative to the uniform measure's bias.
     ///
     /// Extrapolation helps because the potentials are linear in ε once the plans' supports stop changing.
     fn next_start(&self, solved: &[f64], earlier: Option<&[f64]>, stage: AnnealingStage) -> Result<Vec<f64>> {

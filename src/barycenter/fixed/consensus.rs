@@ -16,13 +16,15 @@ use crate::model::Entropy;
 use crate::numeric::root::increasing_root;
 use crate::numeric::statistics::log_sum_exp;
 
-/// The accuracy of the root search for a mean softmin that has no closed form, as a fraction of ε.
+/// The accuracy, as a fraction of ε, of the root search that averages a barycenter's input softmins under a
+/// penalty other than KL or balanced.
 const RESOLUTION: f64 = 1e-11;
-/// The longest step that [`Consensus::damped_mean`] may take, in units of ε.
+/// The longest Newton step, in units of ε, that a debiased barycenter's iteration may take towards the mean
+/// of the inputs' softmins at a point ([`Consensus::damped_mean`]).
 const MAX_STEP: f64 = 4.0;
 
-/// The rule that combines the input measures' softmins at one support point into their generalised mean s̄,
-/// and derives the next biases from that mean. All its values are in cost units.
+/// The rule that combines the input measures' softmins at one point of a barycenter's support into their
+/// generalised mean s̄, and derives the next biases from that mean. All its values are in cost units.
 #[derive(Clone, Copy)]
 pub(super) struct Consensus {
     pub entropy: Entropy,
@@ -31,7 +33,9 @@ pub(super) struct Consensus {
 }
 
 impl Consensus {
-    /// Returns the generalised mean s̄ of the softmins. `terms` yields each input's `(share, softmin)`.
+    /// Returns the generalised mean s̄ of the input measures' softmins at one point of a barycenter's
+    /// support: the arithmetic mean if balanced, and a soft minimum under KL. `terms` yields each input's
+    /// `(share, softmin)`, where the share is its weight in the objective.
     #[inline]
     pub fn mean(self, terms: impl Iterator<Item = (f64, f64)> + Clone) -> f64 {
         let Self { entropy, epsilon, .. } = self;
@@ -45,8 +49,9 @@ impl Consensus {
         }
     }
 
-    /// Solves the optimality condition for the mean s̄ by Newton's method, bracketed by the smallest and the
-    /// largest softmin.
+    /// Returns the generalised mean s̄ of the inputs' softmins at one barycenter point, under a penalty with
+    /// no closed form for it. The optimality condition is solved by Newton's method, bracketed by the
+    /// smallest and the largest softmin.
     fn mean_by_root_finding(self, terms: impl Iterator<Item = (f64, f64)> + Clone) -> f64 {
         let Self { entropy, epsilon, is_debiased } = self;
         let ends = |[low, high]: [f64; 2], (_, softmin): (f64, f64)| [low.min(softmin), high.max(softmin)];
@@ -77,23 +82,25 @@ impl Consensus {
         increasing_root(bracket, resolution, |mean| {
             let (dual, log_ratio) = dual_and_log_ratio(mean);
             let excess: f64 = inputs.iter().map(|(share, (input_dual, _))| share * (dual - input_dual)).sum();
-            // The value is divided by the derivative Ψ′, which is the ratio of marginal to weight, so the
-            // slope is 1. Under TV the ratios alone determine the root, and undivided they may underflow.
+            // The optimality condition's error is divided by its derivative Ψ′, which is the ratio of
+            // marginal to weight, so the root finder is given the slope 1. Under TV the ratios alone
+            // determine the root, and undivided they may underflow.
             let scaled = if excess == 0.0 { 0.0 } else { excess * (-log_ratio).exp() };
             let value = scaled + epsilon * (log_mean_ratio - log_ratio).exp_m1();
             (if value.is_nan() { excess } else { value }, 1.0)
         })
     }
 
-    /// Returns whether the iteration must use [`damped_mean`](Self::damped_mean) instead of
-    /// [`mean`](Self::mean), which is the case when debiasing under a smooth penalty other than KL.
+    /// Returns whether a barycenter iteration must take only a damped step towards the mean of the inputs'
+    /// softmins ([`damped_mean`](Self::damped_mean)) instead of using the exact mean. That is the case when
+    /// debiasing under a smooth penalty other than KL.
     pub fn needs_damping(self) -> bool {
         self.is_debiased && self.entropy.kl_rho().is_none() && self.entropy.steps().is_none()
     }
 
-    /// Returns the result of one damped Newton step towards the mean softmin s̄. The step starts from
-    /// `self_softmin`, the softmin of the barycenter against itself, which equals s̄ at the solution. `terms`
-    /// yields each input's `(share, softmin)`.
+    /// Returns the result of one damped Newton step towards s̄, the generalised mean of the input measures'
+    /// softmins at one barycenter point. The step starts from `self_softmin`, the softmin of the barycenter
+    /// against itself, which equals s̄ at the solution. `terms` yields each input's `(share, softmin)`.
     ///
     /// The sensitivity of s̄ to the inputs' softmins is Σ ω_k Ψ′(s_k) / Ψ′(s̄), where Ψ′ is the ratio of
     /// marginal to weight. It is 1 under KL, but can be in the thousands under Berg's penalty, where undamped

@@ -27,33 +27,38 @@ use crate::numeric::checkpoint;
 use crate::plan::Iterate;
 use crate::solve::{Run, RunSettings, Schedule, set_up};
 
-/// The input measures count as nearly identical if the L1 distance from each to their mixture is at most this
-/// fraction of the mixture's mass.
+/// A debiased barycenter starts from the mixture of its input measures only if they are nearly identical: the
+/// L1 distance from each to the mixture is at most this fraction of the mixture's mass.
 const MAX_COPY_DIFFERENCE: f64 = 0.05;
-/// The mass added to every point when starting from the mixture of the inputs, as a fraction of the mixture's
-/// mean weight. The updates are multiplicative, so a weight that started at 0 would stay 0.
+/// The mass added to every point when a barycenter starts from the mixture of its inputs, as a fraction of
+/// the mixture's mean weight. The updates are multiplicative, so a weight that started at 0 would stay 0.
 const MIXTURE_FLOOR: f64 = 1e-6;
-/// The lower bound on a point's weight in the push-forward restart, as a fraction of its weight in the first
-/// barycenter. The updates are multiplicative, so a weight that started at 0 would stay 0.
+/// When a barycenter restarts from its inputs pushed forward onto it, the lowest weight that a point may get,
+/// as a fraction of its weight before the restart. The updates are multiplicative, so a weight that started
+/// at 0 would stay 0.
 const PUSHED_FLOOR: f64 = 1e-3;
-/// The residual to which the transport problem between a measure and itself is solved.
+/// The residual to which a measure is solved against itself, when building a debiased barycenter's warm
+/// start.
 const SELF_TOLERANCE: f64 = 1e-4;
-/// The iteration limit for the problem between a measure and itself: about twice the number that reaching
-/// [`SELF_TOLERANCE`] takes.
+/// The iteration limit for solving a measure against itself, when building a debiased barycenter's warm
+/// start: about twice the number that reaching [`SELF_TOLERANCE`] takes.
 const MAX_SELF_ITERATIONS: usize = 12;
-/// The push-forward restart is skipped if ε is below this many squared cell widths on every axis. Such an ε
-/// resolves single cells, so the iterations find the detail by themselves.
+/// A barycenter of images is not restarted from its pushed-forward inputs, to recover their fine detail, if ε
+/// is below this many squared cell widths on every axis. Such an ε resolves single cells, so the iterations
+/// find the detail by themselves.
 const MIN_SQUARED_CELLS: f64 = 0.5;
-/// The spacing of the finite differences that give the transport map, as a fraction of √ε. A stencil this
-/// wide keeps f32 rounding error out of the potential's second derivative.
+/// The spacing of the finite differences that give the transport map from an input image to the barycenter,
+/// as a fraction of √ε. A stencil this wide keeps f32 rounding error out of the potential's second
+/// derivative.
 const STENCIL_WIDTH: f64 = 0.25;
-/// The lower and upper bound on the factor by which the transport map may stretch a cell along an axis.
-/// Outside them, the map folds or tears the image.
+/// The lower and upper bound on the factor by which a cell is stretched along an axis when an input image is
+/// pushed forward onto the barycenter. The factor is clamped to them, because outside them the map folds or
+/// tears the image.
 const STRETCH_BOUNDS: [f64; 2] = [0.25, 6.0];
 
-/// Returns the iteration state whose barycenter is the mixture of the input measures, as a warm start.
-/// Returns `None` unless the loss is debiased and the inputs are nearly identical and lie on the support's
-/// points.
+/// Returns the iteration's state (its biases) whose barycenter is the mixture of the input measures, as a
+/// warm start. Returns `None` unless the loss is debiased and the inputs are nearly identical and lie on the
+/// support's points.
 pub(super) fn mixture_state(iteration: &BarycenterIteration) -> Result<Option<Vec<f64>>> {
     let (Some(self_term), inputs) = (&iteration.self_term, &iteration.checked.inputs) else {
         return Ok(None);
@@ -118,8 +123,9 @@ pub(super) struct PushForward {
 type GridInput = (Grid, Vec<f64>);
 
 impl PushForward {
-    /// Returns whether the push-forward restart can be used: the loss is debiased, the support and all the
-    /// inputs are grids, the cost is squared Euclidean, and ε is large enough to blur the support's cells.
+    /// Returns whether a barycenter can restart from its inputs pushed forward onto it, to recover their fine
+    /// detail: the loss is debiased, the support and all the inputs are grids, the cost is squared Euclidean,
+    /// and ε is large enough to blur the support's cells.
     pub fn applies(iteration: &BarycenterIteration) -> bool {
         let checked = iteration.checked;
         let is_blurred = |grid: &Grid| {
@@ -134,8 +140,8 @@ impl PushForward {
             && checked.inputs.iter().all(|input| is_on_grid(&input.problem))
     }
 
-    /// Solves each input measure's problem against itself, which the debiased maps need. Call it only if
-    /// [`applies`](Self::applies) is true.
+    /// Solves each input measure's problem against itself, which the debiased transport maps onto the
+    /// barycenter need. Call it only if [`applies`](Self::applies) is true.
     pub fn new(iteration: &BarycenterIteration) -> Result<Self> {
         let input = |setup: &Setup| {
             let self_term = set_up(
@@ -151,7 +157,7 @@ impl PushForward {
         Ok(Self { support, inputs: iteration.setups.par_iter().map(input).collect::<Result<_>>()? })
     }
 
-    /// Returns a warm-start state: the state of `found`, with its biases shifted so that its barycenter
+    /// Returns a warm start: the biases of the converged iterate `found`, shifted so that its barycenter
     /// becomes the mean of the input measures pushed forward onto it.
     pub fn restart(&self, iteration: &BarycenterIteration, found: &BestIterate) -> Result<Vec<f64>> {
         let (checked, len) = (iteration.checked, found.log_barycenter.len());
@@ -184,7 +190,8 @@ impl PushForward {
         };
         let mean: Vec<f64> = (0..len).map(mix).collect();
         let scale = found.log_barycenter.iter().map(|log| log.exp()).sum::<f64>() / mean.iter().sum::<f64>();
-        // Where the ratio of the new to the old weight is NaN, `max` returns the floor.
+        // Where the ratio of the new to the old weight is NaN, `max` returns the lower limit on that ratio,
+        // `PUSHED_FLOOR`.
         let shift =
             |(new, log_old): (&f64, &f64)| epsilon * ((scale * new).ln() - log_old).max(PUSHED_FLOOR.ln());
         let shifts: Vec<f64> = mean.iter().zip(&found.log_barycenter).map(shift).collect();

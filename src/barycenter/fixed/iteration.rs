@@ -42,34 +42,35 @@ const ROUNDINGS_PER_EXPONENT: f64 = 4.0;
 /// The fixed-point map of a barycenter on a fixed support, with its transport problems prepared on a device.
 pub(super) struct BarycenterIteration<'a> {
     pub checked: &'a CheckedBarycenter,
-    /// For each input measure, the prepared problem between the support (side a) and that input (side b).
+    /// For each input measure, the prepared transport problem between the barycenter's support (side a) and
+    /// that input (side b).
     pub setups: Vec<Setup>,
-    /// The prepared problem between the support and itself. `None` without debiasing.
+    /// The prepared transport problem between the barycenter's support and itself. `None` without debiasing.
     pub self_term: Option<Setup>,
 }
 
-/// The ε and the kind of loss that an iteration uses. Annealing passes through stages with a larger ε and no
-/// debiasing before it reaches the stage that the user asked for.
+/// The ε of a barycenter iteration, and whether it is debiased. Annealing passes through stages with a larger
+/// ε and no debiasing before it reaches the stage that the user asked for.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct AnnealingStage {
     pub epsilon: f64,
     pub is_debiased: bool,
 }
 
-/// The result of applying one barycenter iteration to a state: the next state, and measurements of the given
-/// one.
+/// The result of applying one barycenter iteration to a state (the plans' biases on the support): the next
+/// state, and the barycenter and residual of the given one.
 pub(super) struct BarycenterStep {
     /// The next state, before Anderson acceleration: the bias on the support of each input's plan, and then
     /// the barycenter's own bias, concatenated.
     pub next: Vec<f64>,
-    /// For each input measure, its softmin s_k at every point of the support, in cost units.
+    /// For each input measure, its softmin s_k at every point of the barycenter's support, in cost units.
     pub softmins: Vec<Vec<f64>>,
     /// The natural logarithm of the barycenter's weight at each point of the support.
     pub log_barycenter: Vec<f64>,
     /// The barycenter's weights, divided by their sum.
     pub normalised_weights: Vec<f64>,
-    /// The largest relative L1 error of a plan's marginal on the support, plus allowances for rounding and
-    /// truncation.
+    /// The largest relative L1 error of a plan's marginal on the barycenter's support, plus allowances for
+    /// rounding and truncation.
     pub residual: f64,
     /// The part of `residual` that is the estimated rounding error of the passes.
     pub rounding: f64,
@@ -109,14 +110,15 @@ impl<'a> BarycenterIteration<'a> {
         Consensus { entropy: self.checked.entropy, epsilon, is_debiased }
     }
 
-    /// Returns the cold-start state, in which every bias is `ε log(1 / N)` on the N points of the support.
+    /// Returns the barycenter iterations' cold start, in which every plan's bias is `ε log(1 / N)` on the N
+    /// points of the support.
     pub fn uniform_state(&self, epsilon: f64) -> Vec<f64> {
         let len = self.checked.start.weights().len();
         vec![-epsilon * (len as f64).ln(); (self.setups.len() + 1) * len]
     }
 
-    /// Applies one iteration to `state`, which holds the bias on the support of each input's plan and then
-    /// the barycenter's own bias, concatenated.
+    /// Applies one fixed-point iteration of the barycenter to `state`, which holds the bias on the support of
+    /// each input's plan and then the barycenter's own bias, concatenated.
     pub fn step(
         &self,
         state: &[f64],
@@ -168,7 +170,8 @@ impl<'a> BarycenterIteration<'a> {
             .map(|(self_bias, mean)| (self_bias - consensus.barycenter_potential(*mean)) / epsilon)
             .collect();
 
-        // With damping, the biases move only half way to the mean, because the plans lag behind the step.
+        // When the mean of the inputs' softmins comes from a damped Newton step, the biases are updated with
+        // only half of that step, because the plans lag behind it.
         let damped: Option<Vec<f64>> = damped_from.map(|self_softmin| {
             self_softmin.iter().zip(&mean).map(|(self_softmin, mean)| self_softmin.midpoint(*mean)).collect()
         });
@@ -255,7 +258,8 @@ fn normalised(mut logs: Vec<f64>) -> (Vec<f64>, f64) {
     (logs, top + total.ln())
 }
 
-/// Returns `Σ |marginal − target| / Σ target`. Both arguments hold the logarithms of the masses.
+/// Returns `Σ |marginal − target| / Σ target`, where `target` is the marginal that optimality requires. Both
+/// arguments hold the logarithms of the masses.
 fn relative_error(mut marginal: Vec<f64>, target: Vec<f64>) -> f64 {
     let (target, log_total) = normalised(target);
     exponentiate(&mut marginal, log_total);

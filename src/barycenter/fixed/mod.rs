@@ -17,8 +17,9 @@ use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::plan::{Status, Work};
 
-/// The tolerance of the first barycenter, onto which [`PushForward`] maps the input measures, unless the
-/// user's is looser. At this residual the maps are accurate to a small fraction of a grid cell.
+/// The tolerance of a preliminary barycenter of images, unless the user's is looser. [`PushForward`] maps the
+/// inputs onto it to recover their fine detail, and at this residual the maps are accurate to a small
+/// fraction of a grid cell.
 const MAP_TOLERANCE: f64 = 1e-3;
 
 /// Computes the barycenter's weights on the points of `checked.start`.
@@ -35,7 +36,8 @@ pub(super) fn solve(
     let is_mixture = start.is_some();
     let start = start.unwrap_or_else(|| solver.iteration.uniform_state(checked.epsilon));
     let mut found = converge(&mut solver, start, first_goal)?;
-    // If the mixture of the inputs met the tolerance at the first iteration, it has all their detail already.
+    // If the start was the mixture of the inputs and met the tolerance at the first iteration, the barycenter
+    // has their fine detail already, and needs no restart to recover it.
     if can_push_forward && found.status == Status::Converged && !(is_mixture && solver.iterations == 1) {
         found = with_detail(&mut solver, found, first_goal)?;
     }
@@ -65,8 +67,9 @@ pub(super) fn solve(
     })
 }
 
-/// Iterates from the state `start` towards `goal`. If that is slow, or stalls with no higher precision to
-/// switch to, it also tries ε-annealing and continues from the better of the two results.
+/// Runs fixed-support barycenter iterations from the biases `start` towards `goal`. If that is slow, or
+/// stalls with no higher precision to switch to, it also tries ε-annealing and continues from the better of
+/// the two results.
 fn converge(solver: &mut FixedSupportSolver, start: Vec<f64>, goal: Goal) -> Result<BestIterate> {
     let direct = solver.run(start, Goal { gives_up_if_slow: true, ..goal })?;
     if direct.status == Status::Converged || !solver.can_continue() {
@@ -91,8 +94,8 @@ fn with_detail(solver: &mut FixedSupportSolver, mut found: BestIterate, goal: Go
         return Ok(found);
     }
     let push_forward = PushForward::new(&solver.iteration)?;
-    // A restart that converges at its first iteration has no error but that of the transport maps. A second
-    // restart removes most of that error.
+    // If the restart from the pushed-forward inputs converges at its first iteration, its only error is that
+    // of the transport maps. A second restart removes most of that error.
     for _ in 0..2 {
         let (start, before) = (push_forward.restart(&solver.iteration, &found)?, solver.iterations);
         let restarted = solver.run(start, Goal { gives_up_if_slow: true, ..goal })?;

@@ -2,9 +2,10 @@
 //! evaluate in f64.
 //!
 //! A bias and its softmins may contain a constant far larger than ε, which f32 cannot afford to carry. So
-//! each *term* (the problem of one input measure, or of the support against itself) has a *level*: its mean
-//! under the barycenter, kept on the host in f64. The GPU gets values relative to the levels, in units of ε,
-//! and the levels' contribution to the update is folded into one constant for each term.
+//! each *term* (the problem of one input measure, or of the support against itself) has a *level*: the mean
+//! under the barycenter of that input's softmin, or of the barycenter's own bias, kept on the host in f64.
+//! The GPU gets values relative to the levels, in units of ε, and the levels' contribution to the update is
+//! folded into one constant for each term.
 
 use super::iteration::{BarycenterIteration, BarycenterStep};
 use crate::barycenter::{Barycenter, CheckedBarycenter};
@@ -17,29 +18,31 @@ use crate::ops::lowering::iteration::{BarycenterLoop, Link, LoopSettings, Lowere
 use crate::ops::resident::{LoopStart, Resident, ResidentUnits};
 use crate::strategy::Path;
 
-/// The number of iterations without improvement of the residual after which a run counts as stalled. On the
-/// host, this applies only when the residual is close to the kernels' rounding error.
+/// The number of barycenter iterations without improvement of the residual after which a run counts as
+/// stalled. On the host, this applies only when the residual is close to the kernels' rounding error.
 pub(super) const PATIENCE: usize = 50;
-/// The GPU's target residual, as a fraction of what remains of the tolerance after subtracting the allowances
-/// for rounding and truncation.
+/// The residual at which the GPU's barycenter loop stops, as a fraction of what remains of the tolerance
+/// after subtracting the allowances for rounding and truncation.
 const TOLERANCE_MARGIN: f64 = 0.9;
-/// The iterations stay on the host if the GPU's target residual would be below this fraction of the
-/// tolerance.
+/// A barycenter's iterations stay on the host if, after the allowances for rounding and truncation, the GPU
+/// would have to reach a residual below this fraction of the tolerance.
 const MIN_TOLERANCE_SHARE: f64 = 0.1;
-/// The GPU gives up once the residual has not fallen by this fraction in [`PATIENCE`] iterations.
+/// The GPU hands a barycenter's iterations back to the host once the residual has not fallen by this fraction
+/// in [`PATIENCE`] iterations.
 const MIN_IMPROVEMENT: f64 = 1e-3;
 
 /// The outcome of a run of barycenter iterations on the GPU.
 pub(super) struct DeviceResult {
-    /// The state that had the lowest residual, in cost units.
+    /// The GPU's iterate with the lowest residual, in cost units: the bias on the support of each input's
+    /// plan, and then the barycenter's own bias, concatenated.
     pub state: Vec<f64>,
     /// The number of iterations that the GPU ran.
     pub iterations: usize,
 }
 
 impl BarycenterIteration<'_> {
-    /// Iterates on the GPU from `step.next`, until the GPU stops or is interrupted. `iterations` is the
-    /// number that the solve has already run.
+    /// Runs barycenter iterations on the GPU from the biases `step.next`, until the GPU stops or is
+    /// interrupted. `iterations` is the number that the solve has already run.
     ///
     /// Returns `None` if the device cannot run this problem by itself, or produced no finite state. The
     /// caller then continues on the host.
@@ -62,8 +65,8 @@ impl BarycenterIteration<'_> {
             return Ok(None);
         };
         let len = step.normalised_weights.len();
-        // The levels, which are kept out of the f32 values: the mean under the barycenter of each input's
-        // softmin, and then of the barycenter's own bias.
+        // The constants that stay on the host in f64, and are subtracted from the GPU's f32 values: the mean
+        // under the barycenter of each input's softmin, and then of the barycenter's own bias.
         let parts = step.softmins.iter().map(Vec::as_slice).chain([&step.next[step.next.len() - len..]]);
         let levels: Vec<f64> = parts.map(|part| dot(&step.normalised_weights, part)).collect();
         let started = start(&residents, &self.lower(&residents, settings, step, &levels, rho));
@@ -88,8 +91,8 @@ impl BarycenterIteration<'_> {
         Ok(is_valid.then_some(DeviceResult { state, iterations: done }))
     }
 
-    /// Returns the GPU's stopping criteria, or `None` if rounding and truncation use up too much of the
-    /// tolerance for the GPU to reach it.
+    /// Returns the stopping criteria of the GPU's barycenter loop, or `None` if rounding and truncation use
+    /// up too much of the tolerance for the GPU to reach it.
     fn loop_settings(
         &self,
         settings: &Barycenter,
@@ -116,8 +119,9 @@ impl BarycenterIteration<'_> {
         })
     }
 
-    /// Converts the terms' problems and the state `step.next` to the GPU's form: f32 values in units of ε,
-    /// relative to `levels`, which has one constant for each input and one for the barycenter's own bias.
+    /// Converts a barycenter's transport problems and the biases `step.next` for the GPU: to f32 values in
+    /// units of ε, relative to `levels`, which has one constant for each input and one for the barycenter's
+    /// own bias. `rho` is the KL penalty's strength, or ∞ if balanced.
     fn lower(
         &self,
         residents: &[Resident],
@@ -204,8 +208,9 @@ impl BarycenterIteration<'_> {
     }
 }
 
-/// Starts the GPU loop, with one entry of `residents` for each term of `barycenter`. Returns `None` if the
-/// problem exceeds the GPU's limits or the terms are on different devices.
+/// Starts the GPU's barycenter loop. `residents` has the uploaded transport problem of each input measure
+/// and, if debiased, of the support against itself. Returns `None` if they exceed the GPU's limits or are on
+/// different devices.
 fn start(residents: &[Resident], barycenter: &LoweredBarycenter) -> Result<Option<Box<dyn BarycenterLoop>>> {
     let mut passes =
         residents.iter().map(|resident| resident.kernels.passes()).collect::<Result<Vec<_>>>()?;

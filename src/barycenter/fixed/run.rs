@@ -10,23 +10,24 @@ use crate::error::Result;
 use crate::plan::Status;
 use crate::solve::{Anderson, Handover, Merit};
 
-/// The number of past steps that Anderson acceleration combines. The state has one vector for each input
-/// measure, so a longer history costs more time than it saves.
+/// The number of past barycenter iterations that Anderson acceleration combines. Each has one vector for each
+/// input measure, so a longer history costs more time than it saves.
 const ANDERSON_MEMORY: usize = 5;
-/// When the iteration is damped, Anderson acceleration is used only below this residual. Above it the steps
-/// are clamped, and the residual cannot detect a bad extrapolation.
+/// When a barycenter's iterations take damped steps (debiased, under a smooth penalty other than KL),
+/// Anderson acceleration is used only below this residual. Above it the steps are clamped, and the residual
+/// cannot detect a bad extrapolation.
 const MAX_MIXING_RESIDUAL: f64 = 0.3;
-/// Replaces [`MAX_MIXING_RESIDUAL`] after a run has been slow. At a small ε, Anderson acceleration throws
-/// points of little mass far off, and damped steps take longer to bring them back than unaccelerated steps
-/// take to converge.
+/// Once a run of damped barycenter iterations has been slow, Anderson acceleration is used only below this
+/// residual, instead of [`MAX_MIXING_RESIDUAL`]. At a small ε, Anderson acceleration throws points of little
+/// mass far off, and damped steps take longer to bring them back than unaccelerated steps take to converge.
 const CAUTIOUS_MIXING_RESIDUAL: f64 = 1e-3;
-/// A run that has stopped improving counts as stalled by rounding if its best residual is within this factor
-/// of the estimated rounding error.
+/// A run of barycenter iterations that has stopped improving counts as stalled by rounding if its best
+/// residual is within this factor of the estimated rounding error.
 const NEAR_ROUNDING: f64 = 20.0;
-/// The number of iterations over which a run's convergence rate is measured.
+/// The number of barycenter iterations over which the convergence rate is measured, to detect a slow run.
 const RATE_WINDOW: usize = 100;
-/// A run counts as slow if, at its measured convergence rate, it needs more than this many further
-/// iterations.
+/// A run of barycenter iterations counts as slow if, at its measured convergence rate, it needs more than
+/// this many further iterations. The solver then tries ε-annealing, or abandons a restart.
 const SLOW_ITERATIONS: f64 = 500.0;
 
 /// The solver for one fixed-support barycenter. It holds what persists from one run of iterations to the
@@ -37,21 +38,23 @@ pub(super) struct FixedSupportSolver<'a> {
     /// iterations.
     pub device: Device,
     pub iteration: BarycenterIteration<'a>,
-    /// The number of iterations so far, over all runs.
+    /// The number of barycenter iterations so far, over all annealing stages and restarts.
     pub iterations: usize,
 }
 
-/// The problem that one run of iterations solves, and the conditions on which the run stops.
+/// The ε and debiasing at which one run of barycenter iterations solves, and the conditions on which the run
+/// stops.
 #[derive(Clone, Copy)]
 pub(super) struct Goal {
     pub stage: AnnealingStage,
     pub tolerance: f64,
-    /// The iteration limit, which also counts the iterations of earlier runs.
+    /// The total number of barycenter iterations, including those of earlier runs, at which this run stops.
     pub limit: usize,
-    /// Whether the run stops early, with the status `IterationLimit`, if its convergence rate is slow.
+    /// Whether the run of barycenter iterations stops early, with the status `IterationLimit`, if it
+    /// converges slowly, so that the caller can try another start.
     pub gives_up_if_slow: bool,
-    /// Whether an earlier run on this problem was slow. If so, damped iterations use Anderson acceleration
-    /// only below [`CAUTIOUS_MIXING_RESIDUAL`].
+    /// Whether an earlier run on this barycenter was slow or stalled. If so, iterations that take damped
+    /// steps use Anderson acceleration only below the residual [`CAUTIOUS_MIXING_RESIDUAL`].
     pub is_cautious: bool,
 }
 
@@ -76,7 +79,8 @@ impl<'a> FixedSupportSolver<'a> {
         })
     }
 
-    /// Returns the goal that the user asked for: their ε, debiasing, tolerance and iteration limit.
+    /// Returns the settings for a run of barycenter iterations as the user asked for it: their ε, debiasing,
+    /// tolerance and iteration limit.
     pub fn goal(&self) -> Goal {
         let Barycenter { tolerance, max_iterations: limit, .. } = *self.settings;
         Goal {
@@ -88,14 +92,14 @@ impl<'a> FixedSupportSolver<'a> {
         }
     }
 
-    /// Returns whether another run may start: the iteration limit has not been reached, and the solve has not
-    /// been interrupted.
+    /// Returns whether another run of barycenter iterations may start: the iteration limit has not been
+    /// reached, and the solve has not been interrupted.
     pub fn can_continue(&self) -> bool {
         self.iterations < self.settings.max_iterations && !self.device.is_interrupted()
     }
 
-    /// Iterates from `state` until `goal` is met or the run must stop, and returns the iterate with the
-    /// lowest residual. It always runs at least one iteration.
+    /// Runs barycenter iterations from the biases `state` until `goal` is met or the run must stop, and
+    /// returns the iterate with the lowest residual. It always runs at least one iteration.
     pub fn run(&mut self, mut state: Vec<f64>, goal: Goal) -> Result<BestIterate> {
         let (epsilon, terms) = (goal.stage.epsilon, self.iteration.setups.len() + 1);
         let (mut anderson, mut handover) = (Anderson::with_memory(ANDERSON_MEMORY), Handover::default());
@@ -151,8 +155,8 @@ impl<'a> FixedSupportSolver<'a> {
                 return Ok(BestIterate { status, ..best });
             }
             if goal.stage == self.iteration.last_stage() && handover.is_due(iterations) {
-                // Only the host measures the convergence rate, so a run that may give up takes the iterations
-                // back from the GPU after each window.
+                // Only the host measures the convergence rate, so a run that gives up when slow takes the
+                // iterations back from the GPU after every `RATE_WINDOW` of them.
                 let limit =
                     if goal.gives_up_if_slow { goal.limit.min(iterations + RATE_WINDOW) } else { goal.limit };
                 let settings = self.settings.clone().tolerance(goal.tolerance).max_iterations(limit);

@@ -211,8 +211,8 @@ impl Entropy {
         }
     }
 
-    /// Returns a copy with its strength set to `rho`. A hard constraint has no strength, and is returned
-    /// unchanged.
+    /// Returns a copy with the penalty's strength set to `rho`. A hard constraint has no strength, and is
+    /// returned unchanged.
     #[inline]
     pub fn with_rho(self, rho: f64) -> Self {
         let kind = match self.kind {
@@ -224,8 +224,8 @@ impl Entropy {
         Self { kind, ..self }
     }
 
-    /// Returns the entropy for costs that have been divided by `unit`: ρ and the Lagrange multiplier are
-    /// divided by `unit` too.
+    /// Returns the penalty's entropy function for costs that have been divided by `unit`: ρ and the Lagrange
+    /// multiplier are divided by `unit` too.
     pub fn in_units_of(self, unit: f64) -> Self {
         Self {
             multiplier: self.multiplier / unit,
@@ -248,8 +248,9 @@ impl Entropy {
         if let Power { rho, s: 0.0 } = self.kind { Some(rho) } else { None }
     }
 
-    /// Returns `value(i, self)` for each `i` in `0..len`. Balanced and KL, the commonest kinds, get separate
-    /// loops in which the kind is a constant, so that the compiler can remove the branch on it and vectorise.
+    /// Returns `value(i, self)` for each of the `len` points `i` that share this penalty. Balanced and KL,
+    /// the commonest penalties, get separate loops in which the kind of penalty is a constant, so that the
+    /// compiler can remove the branch on it and vectorise.
     #[inline(always)]
     pub fn map_points(self, len: usize, value: impl Fn(usize, Self) -> f64) -> Vec<f64> {
         let mut values = vec![0.0; len];
@@ -372,8 +373,8 @@ impl Entropy {
         }
     }
 
-    /// For a piecewise linear φ, returns the optimal ratio marginal/weight just above the potential `f`, read
-    /// from [`steps`](Self::steps). Returns 0 for a smooth φ.
+    /// For a piecewise linear penalty (balanced, TV or range), returns the ratio marginal/weight that is
+    /// optimal just above the potential `f`. Returns 0 for a smooth penalty.
     pub fn piecewise_ratio(self, f: f64) -> f64 {
         self.steps().into_iter().flatten().rfind(|step| step.0 > f).map_or(0.0, |step| step.1)
     }
@@ -455,8 +456,9 @@ impl Entropy {
         }
     }
 
-    /// Returns where a step of a potential from `from` to `to` should end: at the first kink of φ* that it
-    /// would cross, short of the edge of φ*'s domain, or else at `to`.
+    /// Returns where a step (such as Newton's) of one point's potential from `from` to `to` should end: at
+    /// the first kink of the penalty's conjugate φ* that it would cross, short of the edge of φ*'s domain, or
+    /// else at `to`.
     #[inline]
     pub fn limit_step(self, from: f64, to: f64) -> f64 {
         match self.kind {
@@ -467,9 +469,10 @@ impl Entropy {
         }
     }
 
-    /// Clamps an extrapolated potential `f` to the range of values that [`update`](Self::update) can return.
-    /// `updated` is a valid potential, such as the plain update. Under a power entropy with `s < 1`, the
-    /// result goes at most 90% of the way from `updated` to the lower end of that range.
+    /// Clamps a potential `f`, extrapolated by Anderson acceleration or a Newton step, to the range of values
+    /// that a Sinkhorn [`update`](Self::update) can return. `updated` is a valid potential, such as the plain
+    /// update. Under a power entropy with `s < 1`, the result goes at most 90% of the way from `updated` to
+    /// the lower end of that range.
     #[inline]
     pub fn confine(self, f: f64, updated: f64) -> f64 {
         match self.kind {
@@ -501,9 +504,9 @@ impl Entropy {
             Power { rho, s } => {
                 let t = 1.0 / (1.0 - s);
                 let y = log_omega_ratio(rho / epsilon, softmin / (epsilon * t));
-                // The two branches are mathematically equal. When the softmin dwarfs ε, only the first
-                // preserves the small difference between softmin and potential, which determines the
-                // marginal.
+                // The two formulas for the potential are mathematically equal. When the softmin dwarfs ε,
+                // only the first preserves the small difference between softmin and potential, which
+                // determines the marginal.
                 let drop = epsilon * t * y;
                 let potential = if y > 1.0 && drop.abs() < softmin.abs() / 2.0 {
                     softmin - drop
@@ -519,8 +522,8 @@ impl Entropy {
     /// potential `f`. It applies to a power entropy at a ratio so large that `f` has rounded to the edge of
     /// its domain, where [`dual`](Self::dual) is inaccurate. Returns `None` in every other case.
     pub fn dual_at_edge(self, log_ratio: f64) -> Option<f64> {
-        /// Above this log ratio, f64 keeps under five digits of the distance from the potential to the edge
-        /// of its domain.
+        /// Under a power entropy, above this log(marginal / weight), f64 keeps under five digits of the
+        /// distance from the potential to the lowest value that the penalty allows.
         const MAX_LOG_RATIO: f64 = 25.0;
         match self.kind {
             Power { rho, s } if log_ratio > MAX_LOG_RATIO && s < 1.0 && self.multiplier == 0.0 => {
@@ -530,8 +533,8 @@ impl Entropy {
         }
     }
 
-    /// Returns the WGSL source that implements this kind of entropy on the GPU. `shaders/aprox/common.wgsl`
-    /// describes what each such file defines.
+    /// Returns the WGSL source of this kind of penalty's aprox operator, for Sinkhorn updates on the GPU.
+    /// `shaders/aprox/common.wgsl` describes what each such file defines.
     pub fn aprox_shader(self) -> &'static str {
         match self.kind {
             Balanced | Kl { .. } => include_str!("../../../shaders/aprox/kl.wgsl"),
@@ -606,7 +609,7 @@ fn log_omega_ratio(kappa: f64, c: f64) -> f64 {
     } else {
         kappa + c - z.exp() / (1.0 + z.exp())
     };
-    // The initial guess is within 0.35 of the root, and each Newton step at least squares the error.
+    // The initial guess of `y` is within 0.35 of the root, and each Newton step at least squares the error.
     for _ in 0..6 {
         let growth = y.exp_m1();
         let step = (kappa * growth + y - c) / (kappa * (growth + 1.0) + 1.0);

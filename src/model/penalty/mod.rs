@@ -34,9 +34,11 @@ use crate::numeric::{Real, widen};
 #[derive(Clone, Debug, PartialEq)]
 pub struct Penalty {
     entropy: Entropy,
-    /// A strength ρ for each point, which overrides the ρ of `entropy`.
+    /// A penalty strength ρ for each point, which overrides the ρ of `entropy`, or `None` if all points share
+    /// that ρ.
     strengths: Option<Arc<[f64]>>,
     /// A Lagrange multiplier (a price per unit of mass) for each point, added to the multiplier of `entropy`.
+    /// Only the counting entropy sets it, to `ε log(weight)`.
     multipliers: Option<Arc<[f64]>>,
 }
 
@@ -120,7 +122,7 @@ impl Penalty {
     }
 
     /// Returns a copy with `price` added to every point's Lagrange multiplier, so that each unit of marginal
-    /// mass costs `price` more.
+    /// mass costs `price` more. Partial transport uses this to impose the plan's total mass.
     pub(crate) fn plus_multiplier(&self, price: f64) -> Self {
         Self { entropy: self.entropy.plus_multiplier(price), ..self.clone() }
     }

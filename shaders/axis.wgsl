@@ -8,11 +8,14 @@
 struct Params {
     first_thread: u32,
     end_thread: u32,
-    // The number of independent grid lines along this axis: the product of the other axes' sizes.
+    // In the separable softmin on a grid, the number of independent grid lines along the axis being reduced:
+    // the product of the other axes' sizes.
     lines: u32,
-    // The number of cells along this axis in the grid that is summed over (the columns').
+    // The number of cells, along the axis being reduced, of the grid that the softmin sums over (the
+    // columns').
     inputs: u32,
-    // The number of cells along this axis in the grid of the result (the rows').
+    // The number of cells, along the axis being reduced, of the grid that the softmin is evaluated on (the
+    // rows').
     outputs: u32,
     // The offsets, in f32 elements, of the input in `data` and of the output in `result`.
     data_offset: u32,
@@ -25,12 +28,13 @@ struct Params {
 
 @group(0) @binding(2) var<storage, read_write> result: array<f32>;
 @group(0) @binding(3) var<storage, read> data: array<f32>;
-// Minus the cost along this axis. Element group · padded_inputs + input holds four consecutive outputs. The
-// inputs are padded to a multiple of four with −FAR.
+// Minus the cost between two grid cells along the axis being reduced. Element group · padded_inputs + input
+// holds one input cell against four consecutive output cells. The inputs are padded to a multiple of four
+// with −FAR.
 @group(0) @binding(4) var<storage, read> table: array<vec4f>;
 
-// Computes and writes one tile of the result, 4 grid lines by 4 outputs. `tile` is its index, with lines
-// varying fastest.
+// Computes and writes the log-sum-exp along one axis of a grid, for 4 grid lines by 4 output cells. `tile` is
+// the index of that 4 × 4 part of the result, with lines varying fastest.
 fn reduce(tile: u32) {
     let inverse_temperature = pass_state.inverse_temperature;
     let line_groups = (params.lines + 3u) / 4u;

@@ -5,10 +5,10 @@
 
 struct Params {
     @size(64) window: Window,
-    // The number of vec4s (4 rows each) whose heaps the buffer holds at a time, for each split of the
-    // columns. A row's heap is found from its index modulo 4 · heap_vec4s.
+    // The number of vec4s (4 rows each) whose top-k heaps the buffer holds at a time, for each split (subset)
+    // of the columns. A row's heap is found from its index modulo 4 · heap_vec4s.
     heap_vec4s: u32,
-    // The number of matches kept for each row, which is the size of each heap.
+    // The number of highest-scoring columns kept for each row, which is the size of each heap.
     k: u32,
 }
 
@@ -19,14 +19,15 @@ struct Match {
 
 @group(0) @binding(2) var<storage, read_write> heaps: array<Match>;
 
-// Returns the index in `heaps` of the root of this row's heap, for this thread's split of the columns.
+// Returns the index in `heaps` of the root of this row's top-k heap, for this thread's split (subset) of the
+// columns.
 fn root(row: u32) -> u32 {
     let rows = 4u * params.heap_vec4s;
     return (thread_split * rows + row % rows) * params.k;
 }
 
-// Returns the score that a column must exceed to enter the heap of each of four rows: the worst one kept so
-// far.
+// Returns the score that a column must exceed to enter the top-k heap of each of four rows: the lowest score
+// kept so far.
 fn floors(vec4_index: u32) -> vec4f {
     let row = 4u * vec4_index;
     let roots = vec4u(root(row), root(row + 1u), root(row + 2u), root(row + 3u));
@@ -39,7 +40,8 @@ fn worse(a: Match, b: Match) -> bool {
     return a.score < b.score || (a.score == b.score && a.column > b.column);
 }
 
-// Replaces the root (worst match) of the row's heap by this match if it is better, and sifts it down.
+// Offers a column to the row's top-k heap: if it ranks above the root (the worst match kept), it replaces the
+// root and is sifted down.
 fn record_hit(row: u32, column: u32, score: f32) {
     let heap = root(row);
     let entry = Match(score, column);

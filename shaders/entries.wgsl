@@ -4,7 +4,8 @@
 
 struct Params {
     @size(64) window: Window,
-    // The maximum number of entries that the output list can hold.
+    // The maximum number of pairs, each with a score above its row's threshold, that the output list can
+    // hold.
     capacity: u32,
 }
 

@@ -6,11 +6,12 @@ struct Params {
     vec4s: u32,
     // The number of coordinates per point.
     lines: u32,
-    // The number of coordinates per point in the output, padded with zeros to a multiple of the fragment
-    // size.
+    // The number of coordinates per point in the f16 output, padded with zeros to a multiple of the size of
+    // the fragments that matrix units multiply.
     padded_lines: u32,
-    // A power of two that keeps the high halves within f16's range, and the low halves above its subnormals.
-    // If it is 0, each row gets its own scale, whose reciprocal is written to `units`.
+    // The power of two that multiplies each number before it is split into a high and a low f16. It keeps the
+    // high parts within f16's range, and the low parts above its subnormals. If it is 0, each row gets its
+    // own scale, whose reciprocal is written to `units`.
     scale: f32,
 }
 
@@ -18,8 +19,8 @@ struct Params {
 @group(0) @binding(3) var<storage, read> points: array<vec4f>;
 @group(0) @binding(4) var<storage, read_write> units: array<vec4f>;
 
-// Returns, for each of four rows, the power of two that scales its largest magnitude into [2¹⁴, 2¹⁵), or as
-// near as f32's range allows. It writes the reciprocals to `units`.
+// Returns, for each of four rows about to be converted to f16, the power of two that scales its largest
+// magnitude into [2¹⁴, 2¹⁵), or as near as f32's range allows. It writes the reciprocals to `units`.
 fn row_scales(vec4_index: u32) -> vec4f {
     var largest = vec4f(1e-30);
     for (var line = 0u; line < params.lines; line++) {

@@ -14,13 +14,14 @@ struct Params {
     first_number: u32,
     // The distance, in f32 elements, between the starts of consecutive rows of the destination buffer.
     stride: u32,
-    // The number of vec4fs that `sums` holds for every four rows: the maximum scores, the sums of weights,
-    // and one per feature. If it is 0, there are no means and only the offsets are written.
+    // The number of vec4fs of a reduction's output that `sums` holds for every four rows: the maximum scores,
+    // the sums of weights, and one weighted sum per feature. If it is 0, there are no weighted means to add,
+    // and only `offsets` is written.
     width: u32,
 }
 
 // For one row of the result: the index of the row to write in the application's buffer, and the factor on its
-// means.
+// plan-weighted means of the features.
 struct Row {
     destination: u32,
     factor: f32,

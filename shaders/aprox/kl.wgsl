@@ -3,12 +3,13 @@
 //
 //     f = softmin · ρ / (ρ + ε).
 
-// Whether the penalty's conjugate φ* has kinks, which rules out Newton's method in the search for the
-// translation.
+// Whether the penalty's conjugate φ* has kinks, which rules out Newton's method in the search for the optimal
+// translation (f + λ, g − λ) of the potentials.
 const HAS_KINKS_own = false;
 
 struct Entropy_own {
-    // (origin + shift) / ρ, where origin + shift is the constant that the stored potential is measured from.
+    // The constant that the stored potential is measured from (the host's origin plus the translation so
+    // far), divided by the KL penalty's strength ρ.
     offset: vec4f,
     // 1/ρ, the reciprocal of the penalty's strength. It is 0 for a balanced marginal.
     softness: vec4f,

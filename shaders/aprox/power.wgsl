@@ -6,16 +6,16 @@
 //
 // The update needs Wright's ω function (Lambert's W of an exponential), which is found by Newton's method.
 
-// Whether the penalty's conjugate φ* has kinks, which rules out Newton's method in the search for the
-// translation.
+// Whether the penalty's conjugate φ* has kinks, which rules out Newton's method in the search for the optimal
+// translation (f + λ, g − λ) of the potentials.
 const HAS_KINKS_own = false;
 // A floor on the base b = 1 + f / (ρt) of the power entropy. f32 cannot resolve a smaller b, because the sum
 // cancels.
 const SMALLEST_BASE_own = 1e-6;
 
 struct Entropy_own {
-    // (origin + shift) / (ρt), where origin + shift is the constant that the stored potential is measured
-    // from.
+    // The constant that the stored potential is measured from (the host's origin plus the translation so
+    // far), divided by ρt, where t = 1 / (1 − s) for the power entropy's exponent s.
     offset: vec4f,
     // 1 / (ρt), the derivative of the base b = 1 + f / (ρt) in the potential f.
     slope: vec4f,
@@ -27,14 +27,16 @@ fn entropy_own(origin_over_rho_t: vec4f, slope: vec4f, constants: vec2f, shift: 
     return Entropy_own(origin_over_rho_t + shift * slope, slope, constants.x);
 }
 
-// Returns y after one step of Newton's method on κ(e^y − 1) + y = c, with the step clamped to ±1.
+// Returns y after one step of Newton's method on κ(e^y − 1) + y = c, the equation that a power entropy's
+// aprox solves. The step is clamped to ±1.
 fn newton_step_own(y: vec4f, kappa: vec4f, c: vec4f) -> vec4f {
     let growth = exp_m1(y);
     return y - clamp((kappa * growth + y - c) / (kappa * (growth + 1.0) + 1.0), vec4f(-1.0), vec4f(1.0));
 }
 
-// Returns log b after an exact update of the potential f, where b = 1 + f / (ρt). It is the root y of
-// κ(e^y − 1) + y = softmin / (εt), with κ = ρ/ε and the softmin's origin added back.
+// Returns log b after an exact Sinkhorn update of the potential f under a power entropy, where
+// b = 1 + f / (ρt) and t = 1 / (1 − exponent). It is the root y of κ(e^y − 1) + y = softmin / (εt), with
+// κ = ρ/ε and the constant that the softmin is stored relative to added back.
 fn log_omega_ratio_own(entropy: Entropy_own, softmin: vec4f, epsilon: f32) -> vec4f {
     let kappa = 1.0 / clamp(epsilon * entropy.t * entropy.slope, vec4f(1e-20), vec4f(1e20));
     let c = clamp(entropy.offset + softmin * entropy.slope, vec4f(-1e15), vec4f(1e15)) * kappa;
@@ -60,8 +62,8 @@ fn base_own(entropy: Entropy_own, f: vec4f) -> vec4f {
 
 fn log_ratio_own(entropy: Entropy_own, f: vec4f) -> vec4f {
     let base = base_own(entropy, f);
-    // For an entropy of exponent above 1 (t < 0), a point's mass is exactly 0 once the base b reaches 0, so
-    // its log is −FAR.
+    // For a power entropy of exponent above 1 (t < 0), a point's mass is exactly 0 once the base 1 + f / (ρt)
+    // reaches 0, so its log is −FAR.
     return select(
         vec4f(-FAR),
         -entropy.t * log(base),
@@ -69,9 +71,9 @@ fn log_ratio_own(entropy: Entropy_own, f: vec4f) -> vec4f {
     );
 }
 
-// Returns log(target marginal / weight) for the residual. The target is the marginal after an exact update,
-// because f32 cannot recover it from `f` where 1 + f / (ρt) is near 0. The two definitions agree at the
-// optimum.
+// Returns log(target / weight), where the target is the marginal that the residual is measured against. For a
+// power entropy it is the marginal after an exact update, because f32 cannot recover the optimal marginal
+// from `f` where 1 + f / (ρt) is near 0. The two agree at the optimum.
 fn log_target_ratio_own(entropy: Entropy_own, f: vec4f, softmin: vec4f, epsilon: f32) -> vec4f {
     return -entropy.t * log_omega_ratio_own(entropy, softmin, epsilon);
 }
@@ -90,8 +92,8 @@ fn dual_gain_own(entropy: Entropy_own, f: vec4f, step: vec4f, log_weight: vec4f)
     return step * logarithmic_mean(log_mass_before, log_weight + log_ratio_own(entropy, f));
 }
 
-// Returns the stored potential at which the base b = 1 + f / (ρt) is 0: the lowest allowed potential if t >
-// 0, and the one at which the mass vanishes if t < 0.
+// Returns the stored potential at which the power entropy's base 1 + f / (ρt) is 0: the lowest allowed
+// potential for an exponent below 1, and the one at which the mass vanishes for an exponent above 1.
 fn edge_own(entropy: Entropy_own) -> vec4f {
     return -(1.0 + entropy.offset) * sign(entropy.t) / max(abs(entropy.slope), vec4f(1e-20));
 }
@@ -101,8 +103,8 @@ fn lowest_potential_own(entropy: Entropy_own) -> vec4f {
 }
 
 fn confine_own(entropy: Entropy_own, f: vec4f, updated: vec4f) -> vec4f {
-    // For an exponent below 1 (t > 0), the dual is infinitely steep at the lowest potential. So keep at least
-    // a tenth of the plain update's distance from it.
+    // For an exponent below 1 (t > 0), the dual is infinitely steep at the lowest allowed potential. So the
+    // extrapolated `f` keeps at least a tenth of the plain Sinkhorn update's distance from it.
     return select(
         min(f, edge_own(entropy)),
         max(f, 0.9 * edge_own(entropy) + 0.1 * updated),

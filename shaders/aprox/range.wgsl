@@ -3,11 +3,11 @@
 //
 //     f = clamp(0, softmin + ε log(low), softmin + ε log(high)).
 
-// Whether the penalty's conjugate φ* has kinks, which rules out Newton's method in the search for the
-// translation.
+// Whether the penalty's conjugate φ* has kinks, which rules out Newton's method in the search for the optimal
+// translation (f + λ, g − λ) of the potentials.
 const HAS_KINKS_own = true;
-// A bound whose log exceeds this in magnitude stands for low = 0 or high = ∞. The host sends such logs as
-// ±10¹⁵.
+// A bound of the range constraint whose log exceeds this in magnitude is absent: low = 0 or high = ∞. The
+// host sends such logs as ±10¹⁵.
 const UNBOUNDED_own = 1e10;
 
 struct Entropy_own {

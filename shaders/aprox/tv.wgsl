@@ -3,13 +3,13 @@
 //
 //     f = clamp(softmin, −ρ, ρ).
 
-// Whether the penalty's conjugate φ* has kinks, which rules out Newton's method in the search for the
-// translation.
+// Whether the penalty's conjugate φ* has kinks, which rules out Newton's method in the search for the optimal
+// translation (f + λ, g − λ) of the potentials.
 const HAS_KINKS_own = true;
 
 struct Entropy_own {
-    // The bounds on the stored potential, which correspond to absolute potentials of −ρ (`lowest`) and ρ
-    // (`highest`).
+    // The bounds to which the total variation penalty clamps the potential, −ρ (`lowest`) and ρ (`highest`),
+    // each minus the constant that stored potentials are measured from.
     lowest: vec4f,
     highest: vec4f,
 }

@@ -9,7 +9,8 @@ struct Params {
     @size(16) block: Block,
     // The number of column tiles (8 columns each) in the block.
     column_tiles: u32,
-    // The number of column tiles in a segment, which one thread adds up in f32.
+    // The number of column tiles (8 columns each) in a segment: the stretch of a row that one thread adds up
+    // in f32, before the host adds up the segments.
     segment_column_tiles: u32,
 }
 

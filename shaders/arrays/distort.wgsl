@@ -6,7 +6,8 @@
 
 struct Params {
     @size(16) block: Block,
-    // This dispatch adds the terms of the rows k of the plan in first_k..end_k.
+    // Of the Gromov-Wasserstein sum Σ_kl |left_ik − right_jl|^exponent · plan_kl, this dispatch adds the
+    // terms with k in first_k..end_k.
     first_k: u32,
     end_k: u32,
     // The number of columns of `left`, including padding.

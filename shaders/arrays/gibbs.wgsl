@@ -13,8 +13,8 @@ struct Params {
 @group(0) @binding(4) var<storage, read> row_logs: array<vec4f>;
 @group(0) @binding(5) var<storage, read> column_logs: array<f32>;
 
-// Entries whose natural log is under this (about 10⁻³⁰) are flushed to 0, to keep subnormal numbers out of
-// later products.
+// Entries of the dense plan whose natural log is under this (about 10⁻³⁰) are flushed to 0, to keep subnormal
+// numbers out of later products. Logs above −MIN_LOG are clamped to it.
 const MIN_LOG = -69.0;
 
 fn fill(vec4_index: u32, column_tile: u32, at: u32) {

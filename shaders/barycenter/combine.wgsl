@@ -25,7 +25,8 @@ struct Params {
     is_debiased: u32,
     // ρ / (ρ + ε), the factor that the KL penalty's update applies to a softmin. It is 1 when balanced.
     damping: f32,
-    // ε / (ρ + ε). When balanced it is tiny rather than 0, because the soft mean divides by it.
+    // ε / (ρ + ε), the exponent of the power mean of e^−softmin over the input measures, which gives the
+    // barycenter. When balanced it is tiny rather than 0, because `soft_mean` divides by it.
     softness: f32,
     // The residual at which the iterations have converged. This and the next three fields come from the
     // host's `LoopSettings`.
@@ -45,15 +46,17 @@ struct Term {
 
 @group(0) @binding(2) var<storage, read> terms: array<Term>;
 
-// The section of `shared_numbers` with the current iterate: each member's bias on the support, and then the
-// support's own.
+// The section of `shared_numbers` with the barycenter's current iterate: the bias on the support in each
+// input measure's problem, and then the support's own bias.
 const STATE = 0u;
-// The section of `shared_numbers` with each term's softmin on the support.
+// The section of `shared_numbers` with the softmin on the barycenter's support from each of its transport
+// problems.
 const SOFTMINS = 1u;
 // The section of `shared_numbers` with the iterate that has had the lowest residual, which the host reads
 // back.
 const BEST = 2u;
-// The section of `shared_numbers` with the soft mean of the members' softmins, one number per support point.
+// The section of `shared_numbers` with the weighted log-sum-exp mean of the input measures' softmins, one
+// number for each point of the barycenter's support.
 const MEAN = 3u;
 
 fn scratch(at: u32) -> vec4f {
@@ -64,19 +67,21 @@ fn set_scratch(at: u32, value: vec4f) {
     shared_numbers[at] = value;
 }
 
-// Returns the end index of a loop over the support's vec4s. It is 0, which skips the loop, if `is_enabled` is
-// false or if this dispatch does not execute the current walk (see `iteration/spread.wgsl`).
+// Returns the end index of a loop over the barycenter's support, in vec4s. It is 0, which skips the loop, if
+// `is_enabled` is false, if the kernel is idle, or if another dispatch runs this loop (see
+// `iteration/spread.wgsl`).
 fn walk_end(is_enabled: bool) -> u32 {
     return select(0u, params.vec4s, is_enabled && is_walking());
 }
 
-// Returns the number of vec4fs in the whole iterate, which is also one section of Anderson's history or of
-// `shared_numbers`.
+// Returns the number of vec4fs in the barycenter's whole iterate (members + 1 vectors over the support),
+// which is also one section of Anderson's history or of `shared_numbers`.
 fn history_stride() -> u32 {
     return (params.members + 1u) * params.vec4s;
 }
 
-// Returns the index in `shared_numbers` of four support points, for the given section and term.
+// Returns the index in `shared_numbers` of four points of the barycenter's support, in the given section
+// (such as STATE) and for transport problem number `term`.
 fn shared_at(section: u32, term: u32, vec4_index: u32) -> u32 {
     return section * history_stride() + term * params.vec4s + vec4_index;
 }
@@ -86,8 +91,8 @@ fn mask_padding(vec4_index: u32, log_mass: vec4f) -> vec4f {
     return select(vec4f(-FAR), log_mass, 4u * vec4_index + vec4u(0u, 1u, 2u, 3u) < vec4u(params.len));
 }
 
-// Returns the soft mean of the members' softmins at four support points, −log(Σ_k
-// share_k · e^(−softness · softmin_k)) / softness. It is computed through expm1 and log1p, to avoid
+// Returns the soft mean of the input measures' softmins at four points of the barycenter's support,
+// −log(Σ_k share_k · e^(−softness · softmin_k)) / softness. It is computed through expm1 and log1p, to avoid
 // cancellation when the softness is small.
 fn soft_mean(vec4_index: u32) -> vec4f {
     var lowest = vec4f(FAR);
@@ -119,17 +124,17 @@ fn log_barycenter(vec4_index: u32) -> vec4f {
     );
 }
 
-// Returns, at four support points, the value that optimality requires of (this member's bias − the support's
-// own bias). For the debiasing term, it returns that term's softmin minus the members' mean, which is 0 at
-// the optimum.
+// Returns, at four points of the barycenter's support, the value that optimality requires of the bias in
+// input measure `term`'s problem minus the support's own bias. For the debiasing problem (`term` = members),
+// it returns that problem's softmin minus the input measures' mean, which is 0 at the optimum.
 fn optimal_gap(term: u32, vec4_index: u32) -> vec4f {
     let excess = shared_numbers[shared_at(SOFTMINS, term, vec4_index)]
         - shared_numbers[shared_at(MEAN, 0u, vec4_index)];
     return select(1.0, params.damping, term < params.members) * excess + terms[term].constant;
 }
 
-// Returns the relative L¹ error between the marginal of this term's plan on the support and the marginal that
-// optimality requires.
+// Returns the relative L¹ error, on the barycenter's support, between the marginal of transport problem
+// `term`'s plan and the marginal that optimality requires.
 fn marginal_error(term: u32) -> f32 {
     var top = vec4f(LOWEST);
     var sums = mat2x4f();
@@ -155,8 +160,9 @@ fn marginal_error(term: u32) -> f32 {
     return totals.x / max(totals.y, 1e-20);
 }
 
-// If `is_accepted`, computes the plain fixed-point update of every bias, and records it in Anderson's history
-// as step `steps`. The least-squares weights are the barycenter's masses divided by the largest, e^log_top.
+// If the current iterate `is_accepted`, computes the barycenter's plain fixed-point update of every bias, and
+// records it in Anderson's history as step `steps`. The least-squares weights are the barycenter's masses
+// divided by the largest, e^log_top.
 fn take_plain_step(is_accepted: bool, steps: u32, log_top: f32) {
     for (var vec4_index = first_vec4(); vec4_index < walk_end(is_accepted); vec4_index += vec4_step()) {
         let sqrt_weight = capped_exp(0.5 * (log_barycenter(vec4_index) - log_top));

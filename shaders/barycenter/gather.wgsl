@@ -1,6 +1,7 @@
-// The barycenter kernel that ends one term's part of an iteration, after its pass over the support's rows
-// (side `_own`). It copies the term's softmins into the shared buffer, as offset + softmin / ε, and counts
-// the term as done. The threads stride over the support's points. `progress.wgsl` describes the method.
+// The barycenter kernel that ends the part of an iteration done by one term (transport problem), after its
+// pass over the support's rows (side `_own`). It copies the term's softmins into the buffer that all terms
+// share, as offset + softmin / ε, and counts the term as done. The threads stride over the support's points.
+// `progress.wgsl` describes the method.
 
 @compute @workgroup_size(THREADS)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) thread_index: u32) {

@@ -3,12 +3,13 @@
 //
 //     shared_numbers[at] = offset + (the term's value) / ε.
 
-// The element type of `shared_numbers`: these kernels access single points, as each term orders the support
-// differently.
+// The element type of `shared_numbers`: these kernels access single points, as each of the barycenter's
+// transport problems orders the support differently.
 alias Number = f32;
 
-// For four points of one term: their indices `at` in `shared_numbers`, and the `offset`s that convert their
-// values, shared = offset + value / ε.
+// For four support points in one of a barycenter's transport problems: their indices `at` in the buffer
+// `shared_numbers` that all the problems use, and the `offset`s that convert their values,
+// shared = offset + value / ε.
 struct Links {
     at: vec4u,
     offset: vec4f,

@@ -12,22 +12,24 @@ struct Progress {
     // Why the iterations have stopped: one of the codes in `iteration/stop.wgsl`, or RUNNING.
     stop: u32,
     iterations: u32,
-    // The number of terms (transport problems) that have written their softmin in the current iteration.
+    // The number of the barycenter's transport problems that have written their softmin in the current
+    // iteration. The iteration ends once all have.
     gathered: u32,
     // The lowest residual of any iteration so far.
     lowest_residual: f32,
     // The residual of the last iterate that Anderson's safeguard accepted.
     accepted_residual: f32,
-    // The residual at the last iteration that improved it significantly. `waited` counts the iterations
-    // since.
+    // For detecting a stall, the residual at the last iteration that improved it by the fraction
+    // `min_improvement`. `waited` counts the iterations since.
     last_improved: f32,
     waited: u32,
     // The number of plain steps recorded in Anderson's history since it was last cleared.
     steps: u32,
-    // The number of consecutive iterations in which Anderson mixing could not cancel the change of the state.
-    // Each one doubles the step along that change.
+    // The number of consecutive iterations in which the barycenter's iterate has drifted at a constant rate,
+    // which Anderson mixing cannot cancel. Each one doubles the step along that drift.
     drifts: u32,
-    // 1 if the current iterate is an Anderson mixture, and so must pass the safeguard.
+    // 1 if the current iterate is an Anderson mixture, and so is rejected if it doubles the last accepted
+    // residual.
     is_mixed: u32,
 }
 

@@ -1,6 +1,7 @@
-// The barycenter kernel that starts one term's part of an iteration, once `combine.wgsl` has written a new
-// state. It sets the term's bias on the support to ε · (shared − offset), and requests the pass over the
-// term's other side. The threads stride over the support's points. `progress.wgsl` describes the method.
+// The barycenter kernel that starts the part of an iteration done by one term (transport problem), once
+// `combine.wgsl` has written a new iterate to the buffer that all terms share. It sets the term's bias on the
+// support to ε · (shared − offset), and requests the pass over the term's other side. The threads stride over
+// the support's points. `progress.wgsl` describes the method.
 
 @compute @workgroup_size(THREADS)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) thread_index: u32) {

@@ -22,8 +22,8 @@ struct Place {
     has_columns: bool,
 }
 
-// Reduces block `group.x` of this dispatch's rows over the blocks of columns assigned to `group.y`, and
-// stores the partial sums.
+// Runs the online log-sum-exp of block `group.x` of this dispatch's rows (64 of them) over the blocks of
+// columns assigned to `group.y`, and stores the partial sums.
 fn reduce_blocks(group: vec3u) {
     let window = params.window;
     let row_block = window.first_vec4 / 16u + group.x;
@@ -55,8 +55,8 @@ fn reduce_blocks(group: vec3u) {
         );
         for (var block = first + window.first_step * step + group.y; block < end; block += step) {
             if visits_block(row_block, block) {
-                // A stride above 1 means a pilot pass, which only estimates the sums, so a low-accuracy
-                // product is enough.
+                // A stride above 1 means a pilot pass, which samples the columns to estimate each row's sum
+                // before screening, so a low-accuracy product is enough.
                 let stride = panel_stride();
                 block_product(4u * row_block, 4u * block, stride, state.is_rough == 1u || stride > 1u);
                 let column_tile = 8u * block + 2u * stride * (thread / 16u) + thread / 8u % 2u;

@@ -1,10 +1,13 @@
-// The piece of the register-tiled reduction that sums the transport cost, in one channel:
+// The piece of the register-tiled reduction that sums the transport cost along each row, as its one channel
+// (weighted sum). K is the cost in kernel units, and `offsets` restores the constant that the host subtracted
+// from each column:
 //
 //     channel_i = Σ_j weight_ij · (K_ij + offsets_j).
 
 @group(0) @binding(7) var<storage, read> offsets: array<vec4f>;
 
-// K_ij + offsets_j for the pairs of the current tile.
+// The costs of the current tile's pairs in kernel units, each with its column's cost offset added back, saved
+// for the weighted sum of the costs.
 var<private> pair_costs: Tile;
 
 // Sets `tile` to the scores of this thread's rows against `column_tile`, and saves the pairs' costs in

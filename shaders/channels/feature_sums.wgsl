@@ -3,15 +3,17 @@
 //
 //     channel f of row i += Σ_j tile_ij · features_jf.
 
-// CHANNELS features for each column, in panels of 16 columns like the points' coordinates.
+// The values that the plan is applied to: CHANNELS features for each column, in panels of 16 columns like the
+// points' coordinates.
 @group(0) @binding(7) var<storage, read> features: array<vec4f>;
 
 fn score_column_tile(column_tile: u32) {
     score(column_tile, column_tile_bias(column_tile));
 }
 
-// Adds the features of 8 columns, weighted by `tile`, to each row's channels. The loop over the two groups of
-// four columns is deliberately not unrolled, so that only one group's features occupy registers at a time.
+// Adds the features of 8 columns, times the pairs' weights in `tile`, to each row's running sums in
+// `channels`. The loop over the two groups of four columns is deliberately not unrolled, so that only one
+// group's features occupy registers at a time.
 fn add_features(column_tile: u32) {
     var weights: array<mat4x4f, THREAD_VEC4S>;
     for (var r = 0u; r < THREAD_VEC4S; r++) {

@@ -7,8 +7,8 @@
 var<private> position: u32;
 var<private> end_position: u32;
 
-// Starts this thread's loop over the column tiles that belong to `split`, within this dispatch's range of
-// steps.
+// Starts this thread's loop over every column tile in its `split` (interleaved subset) of the columns,
+// limited to the steps of the loop that this dispatch runs.
 fn start_walk(vec4_index: u32, split: u32) {
     position = params.window.first_step * params.window.splits + split;
     end_position = min(params.window.end_step * params.window.splits, params.window.column_tiles);

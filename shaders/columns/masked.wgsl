@@ -4,18 +4,19 @@
 
 @group(0) @binding(6) var<storage, read> lists: array<u32>;
 
-// The minimum number of list entries given to one thread (split). With fewer, a thread would spend most of
-// its time loading rows and storing sums. Short lists therefore leave some splits idle, while the few long
-// lists use them all and do not delay the pass.
+// In a sparse pass, the minimum number of entries of a row tile's list (up to 8 column tiles each) given to
+// one thread. With fewer, a thread would spend most of its time loading rows and storing sums. Short lists
+// therefore leave some threads idle, while the few long lists use them all and do not delay the pass.
 const MIN_SPLIT_ENTRIES = 4u;
 
 var<private> position: u32;
 var<private> end_position: u32;
-// The current list entry. The mask bit of each column tile is cleared as that tile is visited.
+// The tile list's current entry: a group of eight column tiles, with a mask bit for each one to visit. Each
+// bit is cleared as its tile is visited.
 var<private> entry: u32;
 
-// Starts this thread's loop over its `split` of the column tiles listed for the row tile that contains
-// `vec4_index`.
+// Starts this thread's loop over its `split` (contiguous part) of the column tiles that the GPU's tile search
+// listed for the row tile that contains `vec4_index`.
 fn start_walk(vec4_index: u32, split: u32) {
     let span = SPAN_WORDS * (vec4_index / 4u);
     let entries = lists[span + 1u];

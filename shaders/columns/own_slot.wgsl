@@ -4,7 +4,8 @@
 var<private> position: u32;
 var<private> end_position: u32;
 
-// Starts this thread's loop over its `split` of the column tiles of the problem that owns `vec4_index`.
+// In a batch, starts this thread's loop over its `split` (interleaved subset) of the column tiles of the
+// problem that owns the rows at `vec4_index`.
 fn start_walk(vec4_index: u32, split: u32) {
     let first = vec4_index / params.window.slot_vec4s * (params.window.slot_vec4s / 2u);
     position = first + params.window.first_step * params.window.splits + split;

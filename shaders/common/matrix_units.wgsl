@@ -16,11 +16,12 @@
 @group(0) @binding(3) var<storage, read> rows: array<f16>;
 @group(0) @binding(4) var<storage, read> columns: array<f16>;
 
-// The block's 64 × 64 inner products, in column-major order.
+// The inner products of a block of 64 rows by 64 columns, in column-major order. Matrix units store them
+// here, and each thread then reads its own part.
 var<workgroup> products: array<f32, 64u * 64u>;
 
-// A subgroup computes one square of 2 × 2 fragments at a time. This is the number of squares along each edge
-// of the 64 × 64 block.
+// On matrix units, a subgroup computes one square of 2 × 2 fragments (SIDE × SIDE matrices) at a time. This
+// is the number of such squares along each edge of the workgroup's 64 × 64 block.
 const SQUARES = 32u / SIDE;
 
 // This thread's subgroup index, and the number of subgroups in the workgroup, both set by the entry point.
@@ -29,23 +30,25 @@ const SQUARES = 32u / SIDE;
 var<private> subgroup: u32;
 var<private> subgroups: u32;
 
-// Returns the index, in f16 elements, of the fragment that starts `offset` points into a block. The block's
-// panels of 16 points start at `first_panel` and are `panel_stride` apart. A panel past the end of the
-// operand is clamped to `last_panel`.
+// Returns the index, in f16 elements, of the matrix units' operand fragment that starts `offset` points into
+// a block of 64. The block's panels of 16 points start at `first_panel` and are `panel_stride` apart, and a
+// panel past the operand's end is clamped to `last_panel`. `lines` is the padded number of coordinates per
+// point.
 fn fragment_at(first_panel: u32, panel_stride: u32, last_panel: u32, offset: u32, lines: u32) -> u32 {
     return min(first_panel + offset / 16u * panel_stride, last_panel) * 32u * lines + offset % 16u;
 }
 
-// Computes one square of 2 × 2 fragments of the product, and stores it in `products` at index `corner`.
-// `row_at` and `column_at` are the start indices of each operand's two fragments. `span` is the range of
-// coordinates to sum over, and `low` is the offset from a high half to its low half, both in f16 elements.
-// `is_rough` skips the terms that involve a low half.
+// Computes one square of 2 × 2 fragments of a product on matrix units, and stores it in `products` at index
+// `corner`. `row_at` and `column_at` are the start indices of each operand's two fragments. Each number is a
+// high plus a low f16: `low` is the offset from one to the other, and `span` is the range of coordinates to
+// sum over, both in f16 elements. `is_rough` skips the terms that involve a low part.
 fn multiply_square(row_at: vec2u, column_at: vec2u, corner: u32, span: vec2u, low: u32, is_rough: bool) {
     var sums_00: Sums;
     var sums_01: Sums;
     var sums_10: Sums;
     var sums_11: Sums;
-    // Accumulate the small high × low terms first, because matrix units may round their sums towards 0.
+    // Each operand is a high plus a low f16. Accumulate the small high × low terms first, because matrix
+    // units may round their sums towards 0.
     for (var at = select(span.x, span.y, is_rough); at < span.y; at += 16u * SIDE) {
         add_products(&sums_00, &sums_01, &sums_10, &sums_11, row_at + at + low, column_at + at);
         add_products(&sums_00, &sums_01, &sums_10, &sums_11, row_at + at, column_at + at + low);

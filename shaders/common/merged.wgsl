@@ -5,16 +5,16 @@
 
 @group(0) @binding(3) var<storage, read> partials: array<vec4f>;
 
-// The reduction of four rows over all their columns: each row's maximum score `top`, and its sum of weights
-// and its channels' weighted sums, relative to the weight of that score.
+// The log-sum-exp of four rows over all their columns: each row's maximum score `top`, its sum of weights,
+// and its weighted sums of costs or features (`channels`). The sums are relative to the weight of `top`.
 struct Merged {
     top: vec4f,
     sum: vec4f,
     channels: Channels,
 }
 
-// Returns the sums of one vec4 of rows over all the splits of the columns, rescaled to a common maximum
-// score.
+// Returns the log-sum-exp terms of four rows over all the columns, by merging the partial sums of every split
+// (subset of the columns) at a common maximum score.
 fn merged(vec4_index: u32) -> Merged {
     var all: Merged;
     all.top = vec4f(LOWEST);

@@ -31,8 +31,8 @@ alias Tile = array<array<vec4f, TILE_COLUMNS>, THREAD_VEC4S>;
 // The coordinates of four points, one vec4f per dimension. The length is at least 1, as WGSL has no empty
 // array.
 alias Coordinates = array<vec4f, max(DIMENSION, 1u)>;
-// The weighted sums of four rows, one vec4f per channel. The length is at least 1, as WGSL has no empty
-// array.
+// The weighted sums of four rows, with one vec4f for each channel (a cost or a feature that the reduction
+// averages). The length is at least 1, as WGSL has no empty array.
 alias Channels = array<vec4f, max(CHANNELS, 1u)>;
 
 // The dispatch's parameters. Each kernel defines its own `Params`, mirrored in `src/backend/gpu/params.rs`.

@@ -4,7 +4,7 @@
 // The kernel defines `floors(vec4_index)`, the four rows' current thresholds, and `record_hit(row, column,
 // score)`, which is called for each score above its row's threshold and may raise that threshold.
 
-// The index of the split (subset of the columns) that this thread scans.
+// The index of the split (subset of the columns) that this thread scans for high scores.
 var<private> thread_split: u32;
 
 // Calls `record_hit` for each pair of these four rows and this thread's columns whose score exceeds the row's

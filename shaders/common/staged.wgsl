@@ -4,8 +4,9 @@
 //
 // Thread t accumulates 8 rows (vec4s 2(t mod 8) and 2(t mod 8) + 1) against 8 columns (column tile t / 8).
 
-// Sets `tile` to this thread's part of a 64 × 64 block: `add_term` accumulated over the coordinates in
-// `line_range`, out of `lines` per point. Every thread of the workgroup must call it.
+// Sets `tile` to this thread's part of a product of 64 rows by 64 columns, tiled through workgroup memory:
+// each pair's sum of `add_term` over the coordinates in `line_range`, out of `lines` per point. Every thread
+// of the workgroup must call it.
 //
 // - `row_vec4s` is (the block's first vec4 of rows, the number of vec4s in `rows`).
 // - `column_vec4s` is the same pair for `columns`, then the stride between the block's four panels of 16
@@ -32,7 +33,8 @@ fn staged_product(thread: u32, row_vec4s: vec2u, column_vec4s: vec3u, lines: u32
     }
 }
 
-// Adds the term of one staged coordinate, number `line`, to each of this thread's 8 × 8 pairs in `tile`.
+// Adds the term of one coordinate, number `line` of those staged in workgroup memory, to each of this
+// thread's 8 × 8 pairs in `tile`.
 fn add_staged_line(thread: u32, line: u32) {
     let at = 16u * line + 2u * (thread / 8u);
     let y = mat2x4f(staged_columns[at], staged_columns[at + 1u]);

@@ -4,27 +4,30 @@ struct Window {
     // The dispatch's rows are first_vec4..end_vec4, counted in vec4s (4 rows) from the start of their chunk.
     first_vec4: u32,
     end_vec4: u32,
-    // The number of column tiles (8 columns each) in the chunk of columns.
+    // The number of column tiles (8 columns each) in the dispatch's chunk of columns, which is the part of
+    // them that fits one binding.
     column_tiles: u32,
     // The number of threads that share one row's columns. At each step of its loop, each visits one column
     // tile.
     splits: u32,
-    // The dispatch runs steps first_step..end_step of each thread's loop over the column tiles.
+    // A dispatch may run only part of each thread's loop over the column tiles: steps first_step..end_step. A
+    // pass over tile lists built on the GPU ignores this range.
     first_step: u32,
     end_step: u32,
     // The number of coordinates stored for each point of `rows`. For a cost matrix, it is the number of
     // columns.
     lines: u32,
-    // The index of this chunk's first column among all the problem's columns.
+    // The index, among all the problem's columns, of the first column in this dispatch's chunk (the columns
+    // that fit one binding).
     first_column: u32,
     // The power to which `costs/power.wgsl` raises the squared distance. Other costs ignore it.
     cost_exponent: f32,
     // The side whose points are the rows of this pass: 0 for a, 1 for b.
     side: u32,
-    // The offset, in vec4fs, of this chunk of columns in the buffer `bias`.
+    // The offset in the buffer `bias`, in vec4fs, of the first column of this dispatch's chunk of columns.
     bias_offset: u32,
-    // The dispatch handles every group_stride-th workgroup of rows. Interleaving the dispatches of a sparse
-    // pass in this way gives them about equal work.
+    // The dispatch handles every group_stride-th workgroup of rows. It is 1 except in a sparse pass over tile
+    // lists built on the GPU, where interleaving the dispatches gives them about equal work.
     group_stride: u32,
     // In a batch, the number of vec4s (4 points each) reserved for each problem. It is 0 for a single
     // problem.
@@ -32,9 +35,10 @@ struct Window {
     // The number of features per column when the weights are multiplied by a feature matrix
     // (`blocks/sums/features.wgsl`), padded to a multiple of 8.
     features: u32,
-    // In a screened pass, the number of consecutive blocks of 64 columns that share one bit of the mask.
+    // In a screened pass, which skips the 64 × 64 blocks that a bit mask marks as negligible, the number of
+    // consecutive blocks of columns that share one bit.
     blocks_per_mask_bit: u32,
-    // A pilot pass, which finds a lower bound on each row's sum before screening, samples one panel of 16
-    // columns in every `pilot_stride`.
+    // Before the mask of blocks to skip is rebuilt from scratch, a pilot pass finds a lower bound on each
+    // row's sum of weights. It samples one panel of 16 columns in every `pilot_stride`.
     pilot_stride: u32,
 }

@@ -1,8 +1,8 @@
 // The power cost K = q^cost_exponent, where q = |x − y|², for the kernels that visit pairs. It is computed
 // with exp2 and log2, because WGSL's `pow` is unreliable at 0.
 
-// Whether `cost` is the identity, so that a kernel can accumulate the coordinates' terms directly onto the
-// bias.
+// Whether the cost is just the sum of its per-coordinate terms, so that a kernel can accumulate them directly
+// onto the bias.
 const ADDITIVE = false;
 
 fn cost(q: vec4f) -> vec4f {

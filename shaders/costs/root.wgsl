@@ -1,7 +1,7 @@
 // The Euclidean cost K = √q, where q = |x − y|², for the kernels that visit pairs.
 
-// Whether `cost` is the identity, so that a kernel can accumulate the coordinates' terms directly onto the
-// bias.
+// Whether the cost is just the sum of its per-coordinate terms, so that a kernel can accumulate them directly
+// onto the bias.
 const ADDITIVE = false;
 
 fn cost(q: vec4f) -> vec4f {

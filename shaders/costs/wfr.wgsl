@@ -6,8 +6,8 @@
 // WGSL's `cos` is too inaccurate, so this uses Euler's product cos(π√q / 2) = Π_n (1 − q / (2n − 1)²). The
 // first factor, 1 − q, is handled exactly, and the logarithm of the other factors is a power series in q.
 
-// Whether `cost` is the identity, so that a kernel can accumulate the coordinates' terms directly onto the
-// bias.
+// Whether the cost is just the sum of its per-coordinate terms, so that a kernel can accumulate them directly
+// onto the bias.
 const ADDITIVE = false;
 
 fn cost(squared: vec4f) -> vec4f {

@@ -12,25 +12,26 @@
 // of itself, which is about its rounding error in f32.
 const DIAGONAL_RIDGE = 1e-6;
 // Tikhonov regularisation of Anderson's normal equations: each diagonal entry is increased by this fraction
-// of the newest change's squared norm.
+// of the squared norm of the newest change (fixed-point residual).
 const RIDGE = 1e-8;
-// If the best mixture leaves more than this fraction of the newest change's squared norm, the potential is
-// drifting at a constant rate, and the step along the change is doubled.
+// If the best Anderson mixture leaves more than this fraction of the newest fixed-point residual's squared
+// norm, the iterate is taken to be drifting at a constant rate, and the step along that drift is doubled.
 const DRIFT_THRESHOLD = 0.9;
-// The maximum number of times that the step along a constant drift is doubled, which gives about 10¹² plain
-// steps.
+// The maximum number of times that Anderson mixing doubles its step while the iterate drifts at a constant
+// rate. The longest step is then about 10¹² plain steps.
 const MAX_DOUBLINGS = 40u;
 
-// The section of the history buffers `images` and `changes` that holds the newest plain step.
+// The section of Anderson's history buffers, `images` and `changes`, that holds the newest plain
+// (unaccelerated) step.
 const NEWEST = 0u;
-// The first of the MEMORY sections of `images` and `changes` that form a ring buffer of differences between
-// successive steps.
+// The first of the MEMORY sections of Anderson's history buffers, `images` and `changes`, that form a ring
+// buffer of differences between successive plain steps.
 const DIFFERENCES = 1u;
-// The last section of `changes`, which holds the square roots of the points' weights in the least-squares
-// norm.
+// The last section of `changes`, which holds the square roots of the points' weights in Anderson's
+// least-squares norm.
 const SQRT_WEIGHTS = 1u + MEMORY;
-// The last section of `images`, which holds the plain step to fall back on if a round of inexact steps is
-// rejected.
+// The last section of `images`, which holds the last full iteration's plain Sinkhorn step. It is restored if
+// the inexact steps (on a sampled kernel) that follow it are rejected.
 const SAVED_STEP = 1u + MEMORY;
 
 // Anderson's history of images: the iterates that the plain steps led to.
@@ -43,13 +44,13 @@ const SAVED_STEP = 1u + MEMORY;
 // in `gram_low[m]` and 4 to 7 in `gram_high[m]`. Only the lower triangle is used.
 var<private> gram_low: array<vec4f, MEMORY>;
 var<private> gram_high: array<vec4f, MEMORY>;
-// This thread's partial sums for the right-hand side: the inner products of the newest change with the 8
-// differences.
+// This thread's partial sums for the right-hand side of Anderson's normal equations: the inner products of
+// the newest fixed-point residual with the 8 stored differences.
 var<private> projections: mat2x4f;
-// This thread's partial sum for the weighted squared norm of the newest change.
+// This thread's partial sum for the weighted squared norm of Anderson's newest change (fixed-point residual).
 var<private> change_size: f32;
-// Anderson's mixing coefficients γ, one for each of the 8 stored differences: γ_m is `coefficients[m / 4][m %
-// 4]`.
+// Anderson's mixing coefficients γ, one for each of the 8 stored differences: γ_m is
+// `coefficients[m / 4][m % 4]`.
 var<private> coefficients: mat2x4f;
 
 // Anderson's normal equations: the MEMORY × MEMORY Gram matrix in row-major order, followed by the right-hand
@@ -62,9 +63,10 @@ fn differences(steps: u32) -> u32 {
     return min(max(steps, 1u) - 1u, MEMORY);
 }
 
-// Stores one vec4 of a plain step, at `index`, in Anderson's history. `steps` numbers the step from 1. If it
-// is 0, only the image is stored, and no mixing follows. `sqrt_weight` is the square root of the points'
-// weights in the least-squares norm.
+// Stores four points of a plain step, at `index`, in Anderson's history: the iterate that it led to (`image`)
+// and its fixed-point residual (`change`). `steps` numbers the step from 1. If it is 0, only the image is
+// stored, and no mixing follows. `sqrt_weight` is the square root of the points' weights in the least-squares
+// norm.
 fn record_step(index: u32, steps: u32, image: vec4f, change: vec4f, sqrt_weight: vec4f) {
     let stride = history_stride();
     if steps > 1u {
@@ -101,13 +103,14 @@ fn add_to_equations(index: u32, steps: u32) {
     change_size += dot(newest, newest);
 }
 
-// Sums all the threads' parts of the normal equations into `equations`, four entries per reduction. It
-// returns the weighted squared norm of the newest change.
+// Sums all the threads' parts of Anderson's normal equations into `equations`, four entries per reduction. It
+// returns the weighted squared norm of the newest fixed-point residual.
 fn sum_equations() -> f32 {
     var all = vec4f(0.0);
     for (var part = 0u; part <= 2u * MEMORY + 2u; part++) {
         var local_sum = vec4f(change_size);
-        // Entries above the diagonal are never read, so the compiler need not keep them in registers.
+        // The Gram matrix's entries above the diagonal are never read, so the compiler need not keep them in
+        // registers.
         for (var m = 0u; m < MEMORY; m++) {
             local_sum = select(
                 local_sum,
@@ -131,10 +134,10 @@ fn sum_equations() -> f32 {
     return all.x;
 }
 
-// Solves the regularised normal equations for `count` differences in place, by Cholesky factorisation. `size`
-// is the newest change's squared norm. The coefficients replace the right-hand side, in the last row of
-// `equations`. `equations[0]` becomes the fraction of `size` that the mixture does not cancel, or −1 if the
-// matrix is singular.
+// Solves Anderson's regularised normal equations for `count` differences in place, by Cholesky factorisation.
+// `size` is the newest fixed-point residual's squared norm. The coefficients replace the right-hand side, in
+// the last row of `equations`. `equations[0]` becomes the fraction of `size` that the mixture does not
+// cancel, or −1 if the matrix is singular or `size` is negligible.
 fn solve_equations(count: u32, size: f32) {
     let last = MEMORY * MEMORY;
     var cancelled = 0.0;
@@ -166,9 +169,10 @@ fn solve_equations(count: u32, size: f32) {
     equations[0] = select(-1.0, max(1.0 - cancelled / max(size, 1e-30), 0.0), is_regular);
 }
 
-// Sets `coefficients` to the γ that minimises the weighted norm of (newest change − Σ_m γ_m · difference m).
-// It returns the fraction of the newest change's squared norm that remains, or −1 if the history is too short
-// or the equations are singular. It ends the walk (loop over the points) that called `add_to_equations`.
+// Sets Anderson's `coefficients` to the γ that minimises the weighted norm of r − Σ_m γ_m · (difference m),
+// for the newest fixed-point residual r. It returns the fraction of r's squared norm that remains, or −1 if
+// the history is too short or the equations are singular. It ends the walk (loop over the points) that called
+// `add_to_equations`.
 fn find_coefficients(steps: u32) -> f32 {
     let size = sum_equations();
     end_walk();
@@ -184,15 +188,15 @@ fn find_coefficients(steps: u32) -> f32 {
     return select(-1.0, equations[0], steps > 1u);
 }
 
-// Returns the updated count of consecutive steps in which the potential drifted at a constant rate, which
-// mixing cannot cancel. `uncancelled` is the fraction of the squared change that the best mixture left. A
-// small fraction resets the count to 0.
+// Returns the updated count of consecutive steps in which the iterate drifted at a constant rate, which
+// Anderson mixing cannot cancel. `uncancelled` is the fraction of the squared fixed-point residual that the
+// best mixture left. The count is reset to 0 unless that exceeds DRIFT_THRESHOLD.
 fn drifts_after(drifts: u32, uncancelled: f32) -> u32 {
     return select(0u, min(drifts + 1u, MAX_DOUBLINGS), uncancelled > DRIFT_THRESHOLD);
 }
 
-// Returns 2^drifts − 1, the multiple of the change that is added to the mixture, so that the total step
-// doubles with each consecutive iteration of constant drift.
+// Returns 2^drifts − 1, the multiple of the fixed-point residual that is added to Anderson's mixture, so that
+// the total step doubles with each of the `drifts` consecutive iterations of constant drift.
 fn drift_factor(drifts: u32) -> f32 {
     return ldexp(1.0, i32(drifts)) - 1.0;
 }
@@ -202,8 +206,9 @@ fn plain_step(index: u32) -> vec4f {
     return images[NEWEST * history_stride() + index];
 }
 
-// Returns one vec4 of the Anderson-mixed iterate: the mixture of the plain steps' images, plus `drift_step`
-// times the same mixture of their changes.
+// Returns four points of the Anderson-mixed iterate: the mixture of the iterates that the plain steps led to,
+// plus `drift_step` times the same mixture of their fixed-point residuals, which extrapolates along a
+// constant drift.
 fn mixture(index: u32, steps: u32, drift_step: f32) -> vec4f {
     var image = plain_step(index);
     var change = changes[NEWEST * history_stride() + index];

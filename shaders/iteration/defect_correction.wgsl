@@ -7,25 +7,26 @@
 // tests the round's result with the same safeguard as an Anderson mixture, and falls back on the plain step
 // if it fails.
 
-// A round of inexact steps ends once its residual is this fraction of the last full iteration's, which is
-// about where the sampling error starts to dominate.
+// A round of inexact Sinkhorn steps (on a sampled kernel) ends once its residual is this fraction of the last
+// full iteration's, taken as at most 1. That is about where the sampling error starts to dominate.
 const INEXACT_REDUCTION = 0.02;
-// A round of inexact steps also ends once its residual is this fraction of the current stage's tolerance.
+// A round of inexact Sinkhorn steps (on a sampled kernel) also ends once its residual is this fraction of the
+// tolerance at the current stage of ε-annealing.
 const INEXACT_TOLERANCE_SHARE = 0.4;
-// The maximum number of inexact steps between two full iterations.
+// The maximum number of inexact Sinkhorn steps (on a sampled kernel) between two full iterations.
 const MAX_INEXACT_STEPS = 48u;
-// A round ends after this many consecutive inexact steps that do not improve the residual by
-// IMPROVEMENT_RATIO.
+// A round of inexact Sinkhorn steps (on a sampled kernel) ends after this many in a row that do not improve
+// the residual by IMPROVEMENT_RATIO.
 const INEXACT_PATIENCE = 6u;
-// An inexact step, or a whole round of them, counts as progress only if it takes the residual under this
-// fraction of its earlier value.
+// An inexact Sinkhorn step (on a sampled kernel), or a whole round of them, counts as progress only if it
+// takes the residual under this fraction of its earlier value.
 const IMPROVEMENT_RATIO = 0.9;
-// The number of full iterations that run without inexact steps after the first failed round. The pause
-// doubles with each further failure.
+// The number of full iterations that run without inexact steps (on a sampled kernel) after the first round of
+// them that fails to make progress. The pause doubles with each further failure.
 const FIRST_PAUSE = 2u;
 
-// Starts a round of inexact steps after a full iteration with this residual, and sets the round's target
-// residual.
+// Starts a round of inexact Sinkhorn steps (on a sampled kernel) after a full iteration with this residual,
+// and sets the residual at which the round ends.
 fn start_round(residual: f32) {
     state.is_in_round = 1u;
     state.round_inexact_steps = 0u;
@@ -37,15 +38,15 @@ fn start_round(residual: f32) {
     state.round_shift = state.shift;
 }
 
-// Returns whether the current iterate of a round of inexact steps is accepted. An Anderson mixture is
-// rejected if it doubles the residual. The dual cannot be the test here, because the two sides' sampled
-// softmins do not belong to any single problem.
+// Returns whether the current iterate of a round of inexact steps (on a sampled kernel) is accepted. A plain
+// step always is, and an Anderson mixture unless it doubles the residual. The dual cannot be the test here,
+// because the two sides' sampled softmins do not belong to any single problem.
 fn accepts_inexact(residual: f32) -> bool {
     return state.is_mixed == 0u || residual < 2.0 * state.round_residual;
 }
 
-// Records one inexact step with this residual, and returns whether the round ends: at its target residual, on
-// a plateau, or at its step limit.
+// Records one inexact Sinkhorn step (on a sampled kernel) with this residual, and returns whether the round
+// of such steps ends: at its target residual, on a plateau, or at its step limit.
 fn ends_round(residual: f32, is_accepted: bool) -> bool {
     state.inexact_steps++;
     state.round_inexact_steps++;
@@ -57,9 +58,9 @@ fn ends_round(residual: f32, is_accepted: bool) -> bool {
         || state.round_inexact_steps >= MAX_INEXACT_STEPS;
 }
 
-// Closes a round of inexact steps, given the full iteration that followed it. If that iterate is rejected or
-// barely improves the residual, further rounds are paused, with exponential back-off. It must be called
-// before `accept` overwrites `state.accepted_residual`.
+// Closes a round of inexact steps (on a sampled kernel), given the residual of the full iteration that
+// followed it. If that iterate is rejected or barely improves the residual, further rounds are paused, with
+// exponential back-off. It must be called before `accept` overwrites `state.accepted_residual`.
 fn judge_round(residual: f32, is_accepted: bool) {
     state.is_in_round = 0u;
     if !is_accepted || residual > IMPROVEMENT_RATIO * state.accepted_residual {

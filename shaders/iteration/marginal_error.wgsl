@@ -10,12 +10,14 @@ struct MarginalError_own {
     residual: f32,
     // The log of the plan's total mass, summed from this side's marginal.
     log_mass: f32,
-    // The log of the total mass of the target marginal, which the penalty requires at the current potential.
+    // The log of the total mass that the penalty's optimality condition requires on this side, at the current
+    // potential.
     log_target: f32,
     // The increase of this side's term of the dual objective since the last accepted iterate, divided by the
     // plan's total mass.
     gain: f32,
-    // The mean of |softmin| over the points, weighted by the target marginal, in kernel units.
+    // The mean of |softmin| over the points, in kernel units, weighted by the marginal that the penalty
+    // requires. It scales the estimate of the dual's rounding error.
     size: f32,
     // An estimate of the relative error that f32 rounding leaves in the marginal, below which the residual is
     // noise.
@@ -23,9 +25,9 @@ struct MarginalError_own {
 }
 
 fn marginal_error_own() -> MarginalError_own {
-    // Running sums relative to e^top, where `top` is the largest log mass so far. The columns of `sums` are
-    // |marginal − target|, the marginal and the target. Those of `extra_sums` are the dual's gain,
-    // target · |softmin| and target · rounding error.
+    // Running sums relative to e^top, where `top` is the largest log mass so far. With `target` the marginal
+    // that the penalty requires, the columns of `sums` are |marginal − target|, the marginal and the target.
+    // Those of `extra_sums` are the dual's gain, target · |softmin| and target · rounding error.
     var top = vec4f(LOWEST);
     var sums = mat3x4f();
     var extra_sums = mat3x4f();

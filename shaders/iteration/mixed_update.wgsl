@@ -58,9 +58,10 @@ fn accept(is_accepted: bool, a: MarginalError_a, residual: f32) {
     }
 }
 
-// If `is_accepted`, translates the potentials, computes b's plain Sinkhorn update, and records it in
-// Anderson's history as step `state.steps`. `log_target` is the log of b's total target mass, which
-// normalises the least-squares weights. This is the GPU version of `Run::next_potential`.
+// If the current iterate `is_accepted`, translates the potentials, computes b's plain Sinkhorn update, and
+// records it in Anderson's history as step `state.steps`. `log_target` is the log of the total mass that b's
+// penalty requires, which normalises the least-squares weights. This is the GPU version of
+// `Run::next_potential`.
 fn take_plain_step(is_accepted: bool, log_target: f32) {
     translate_b(is_accepted);
     for (var vec4_index = first_vec4(); vec4_index < walk_end_b(is_accepted); vec4_index += vec4_step()) {
@@ -82,9 +83,9 @@ fn take_plain_step(is_accepted: bool, log_target: f32) {
     }
 }
 
-// Returns the Anderson mixture of the recent translations, with the same coefficients as the potential, and
-// stores the newest difference. The barrier makes every thread read the ring buffer before one thread writes
-// to it.
+// Returns the Anderson mixture of the recent values of `state.shift`, the potentials' translation, with the
+// same coefficients as b's potential. It also stores the newest difference between those values. The barrier
+// makes every thread read the ring buffer before one thread writes to it.
 fn mixed_shift() -> f32 {
     let newest = (state.steps + MEMORY - 2u) % MEMORY;
     let difference = state.shift - state.plain_shift;
@@ -126,24 +127,28 @@ fn stop_reason(residual: f32, is_met: bool, rounding: f32) -> u32 {
     );
 }
 
-// The decisions taken after measuring the residual of a full iteration or an inexact step.
+// The decisions that the Sinkhorn loop takes after measuring the residual of a full iteration, or of an
+// inexact step (on a sampled kernel).
 struct Verdict {
     // The residual is within the tolerance at the final ε.
     is_met: bool,
-    // The safeguard accepted the current iterate.
+    // The current iterate is kept. Only an Anderson mixture, or the result of inexact steps on a sampled
+    // kernel, can be rejected.
     is_accepted: bool,
     // The current stage of annealing is over, so ε is halved.
     ends_stage: bool,
-    // A round of inexact steps starts after this full iteration.
+    // A round of cheap inexact steps, whose softmins come from a sampled kernel, starts after this full
+    // iteration.
     starts_round: bool,
-    // This inexact step is the last of its round.
+    // This inexact step (on a sampled kernel) is the last before the next full iteration.
     ends_round: bool,
-    // This full iteration rejects the result of the preceding round of inexact steps.
+    // This full iteration rejects the result of the preceding inexact steps (on a sampled kernel), so the
+    // plain step from before them is restored.
     rejects_round: bool,
 }
 
-// Logs and counts a full iteration, applies the safeguard, saves the iterate if it is accepted, and returns
-// what to do next.
+// Logs and counts a full Sinkhorn iteration, applies Anderson's safeguard, and saves the iterate if it is
+// accepted. It returns those findings, and whether to lower ε or start inexact steps next.
 fn judge_iteration(a: MarginalError_a, b: MarginalError_b, residual: f32) -> Verdict {
     if is_state_writer() {
         problems[problem].log[state.iterations % LOG_LENGTH] = LogEntry(residual, state.stage);
@@ -165,7 +170,8 @@ fn judge_iteration(a: MarginalError_a, b: MarginalError_b, residual: f32) -> Ver
     return verdict;
 }
 
-// Counts an inexact step, and returns whether its iterate is accepted and whether its round ends.
+// Counts an inexact Sinkhorn step (on a sampled kernel), and returns whether its iterate is accepted and
+// whether it is the last before the next full iteration.
 fn judge_inexact(residual: f32) -> Verdict {
     var verdict: Verdict;
     verdict.is_accepted = accepts_inexact(residual);
@@ -173,8 +179,9 @@ fn judge_inexact(residual: f32) -> Verdict {
     return verdict;
 }
 
-// Stores b's next potential: the Anderson mixture if `is_mixed`, and otherwise the newest plain step. The
-// plain step is saved when a round of inexact steps starts, and restored if the round is rejected.
+// Stores b's next potential: the Anderson mixture if `is_mixed`, and otherwise the newest plain Sinkhorn
+// step. `drift_step` scales the mixture's extrapolation along a constant drift. The plain step is saved when
+// a round of inexact steps starts, and restored if the round is rejected.
 fn set_next_potential(verdict: Verdict, is_mixed: bool, drift_step: f32) {
     for (var vec4_index = first_vec4(); vec4_index < walk_end_b(true); vec4_index += vec4_step()) {
         let saved_index = SAVED_STEP * history_stride() + history_index(vec4_index);

@@ -1,14 +1,15 @@
 // The piece of the update kernels that reads and writes one side's per-point vectors, and sets up the next
 // pass. It is included once for each side, with `_own` and `_other` replaced by `_a` and `_b`.
 
-// Returns the end index of a loop over this side's vec4s. It is 0, which skips the loop, if `is_enabled` is
-// false or if this dispatch does not execute the current walk (see `spread.wgsl`).
+// Returns the end index of a loop over this side's points, in vec4s. It is 0, which skips the loop, if
+// `is_enabled` is false, if the kernel is idle for this problem, or if another dispatch runs this loop (see
+// `spread.wgsl`).
 fn walk_end_own(is_enabled: bool) -> u32 {
     return select(0u, params.slot_vec4s_own, is_enabled && is_walking());
 }
 
-// Returns the index in `vectors` of one vec4 of this side's points, for the current problem, in the given
-// section.
+// Returns the index in `vectors` of four of this side's points in the batch's current problem, within one
+// `section`: a per-point quantity such as POTENTIAL or SOFTMIN.
 fn index_own(section: u32, vec4_index: u32) -> u32 {
     let side_start = section * (params.vec4s_a + params.vec4s_b) + SIDE_own * params.vec4s_a;
     return side_start + problem * params.slot_vec4s_own + vec4_index;
@@ -46,8 +47,8 @@ fn points_own(vec4_index: u32) -> Points_own {
 // decrease since the last pass, and z and w those since the tile lists were last built.
 var<private> drifts_own: vec4f = vec4f(LOWEST);
 
-// Stores the potentials of four points and their bias, potential + ε·log(weight), and records how far the
-// bias has moved.
+// Stores the potentials of four points and their bias, potential + ε·log(weight). It also records how far the
+// bias has moved, which decides whether the next pass can reuse its tile lists and its bound on the scores.
 fn set_potential_own(vec4_index: u32, points: Points_own, potential: vec4f) {
     let clamped = select(vec4f(0.0), clamp(potential, vec4f(-1e26), vec4f(1e26)), points.is_live);
     let bias = select(vec4f(-FAR), clamped + epsilon() * max(points.log_weight, vec4f(-1e3)), points.is_live);
@@ -76,9 +77,10 @@ fn request_pass_own(inexact: u32) {
     pass_state.is_rough = u32(state.stage > 0u);
     pass_state.column_tiles = state.column_tiles_own;
     pass_state.inverse_temperature = LOG2_E / epsilon();
-    // A row's log-sum-exp has risen by at most the largest increase of the bias, so the previous softmin
-    // gives an upper bound on its scores. If the host repeats the pass, the drift is added to an up-to-date
-    // softmin, so `top_error` also covers |drift| itself.
+    // A row's log-sum-exp has risen by at most `drift`, the largest increase of the bias, so the previous
+    // softmin gives an upper bound on its scores. `top_error` is the most by which that overestimates the
+    // log-sum-exp. If the host repeats the pass, the drift is added to an up-to-date softmin, so `top_error`
+    // also covers |drift| itself.
     pass_state.drift = drifts.x;
     let top_error = max(drifts.x + drifts.y, abs(drifts.x)) * pass_state.inverse_temperature;
     pass_state.has_score_bound = u32(state.softmin_stage_other == state.stage && top_error < MAX_TOP_ERROR);

@@ -18,14 +18,15 @@ struct Spread {
     // The number of workgroups that share one problem. It is at most THREADS, because one thread reads each
     // workgroup's partial result.
     groups: u32,
-    // The index of the walk (loop over the points) that this dispatch executes, or LAST_DISPATCH.
+    // The index of the walk (loop over the points) that this dispatch executes when several workgroups share
+    // a problem, or LAST_DISPATCH for the final one, which stores the results.
     walk: u32,
     // The offset, in vec4fs, of the scratch memory that holds the workgroups' partial reductions.
     scratch: u32,
 }
 
-// The value of `Spread.walk` in a kernel's final dispatch, which stores the state. With one workgroup per
-// problem, that is the only dispatch.
+// The value of `Spread.walk` in the last of an update kernel's dispatches, which stores the iteration's
+// scalar state. With one workgroup per problem, that is the only dispatch.
 const LAST_DISPATCH = 0xffffu;
 
 var<private> thread: u32;
@@ -34,10 +35,11 @@ var<private> group_index: u32;
 // Whether this kernel has work to do for the problem. If not, it only runs through its barriers and changes
 // nothing.
 var<private> is_active: bool;
-// The number of walks (loops over the points) that this thread has passed so far in the kernel.
+// The number of walks (loops over the points) that this thread has run or skipped so far in the kernel. It
+// tells a dispatch when it has reached the one walk that it executes.
 var<private> finished_walks: u32;
-// The number of reductions that this thread has passed so far in the kernel. It selects the next one's
-// scratch memory.
+// The number of sums and maxima over the problem's points that this thread has passed so far in the kernel.
+// It selects the scratch memory for the workgroups' parts of the next one.
 var<private> finished_reductions: u32;
 
 fn first_vec4() -> u32 {
@@ -74,8 +76,9 @@ fn scratch_offset(group: u32) -> u32 {
     return params.spread.scratch + finished_reductions * params.spread.groups + group;
 }
 
-// Returns this thread's input to the next reduction. Normally that is `local_value`. If an earlier dispatch
-// already ran this loop over the points, thread g instead supplies workgroup g's stored partial result.
+// Returns this thread's input to the next sum or maximum over a problem's points. Normally that is
+// `local_value`. If an earlier dispatch already ran this loop over the points, thread g instead supplies
+// workgroup g's stored partial result.
 fn reduction_input(local_value: vec4f) -> vec4f {
     if is_walk_finished() && thread < params.spread.groups {
         return scratch(scratch_offset(thread));

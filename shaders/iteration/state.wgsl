@@ -23,7 +23,8 @@ struct Params {
     // 1 if the problem is symmetric, so that both sides share one potential and an iteration needs only one
     // pass.
     is_symmetric: u32,
-    // 1 if full passes draw a sample of the kernel, so that inexact steps can run between full iterations.
+    // 1 if each full pass also samples a few columns per row, so that cheap inexact Sinkhorn steps on that
+    // sample can run between full iterations.
     allows_inexact: u32,
     // INEXACT if this dispatch is part of an inexact step on the sampled kernel, and 0 if it is part of a
     // full iteration.
@@ -36,7 +37,8 @@ const SIDE_b = 1u;
 // subtracted from b's.
 const SIGN_a = 1.0;
 const SIGN_b = -1.0;
-// A stage number that matches no real annealing stage. It marks a softmin or tile lists as not yet computed.
+// A stage number that matches no real stage of ε-annealing. It marks a softmin or tile lists as not yet
+// computed.
 const NO_STAGE = 0xffffu;
 
 // The settings and the progress of one problem's Sinkhorn iterations. The host initialises it, and reads it
@@ -48,16 +50,18 @@ struct State {
     tolerance: f32,
     // The residual at which an earlier stage of annealing ends, unless `tolerance` is larger.
     stage_tolerance: f32,
-    // The truncation tolerance of a pass, as a fraction of the current stage's tolerance. 0 means dense
-    // passes.
+    // The fraction of a row's mass that a pass may skip, as a multiple of the residual tolerance at the
+    // current stage of ε-annealing. 0 means dense passes.
     truncation_share: f32,
     max_stage_iterations: u32,
     max_iterations: u32,
-    // The iterations stop as STUCK if the residual has not fallen by the fraction `min_improvement` within
-    // `patience` iterations.
+    // At the final ε, the iterations stop as STUCK if the residual has not fallen by the fraction
+    // `min_improvement` within `patience` iterations.
     min_improvement: f32,
     patience: u32,
-    // The two constants of each side's penalty that all its points share, from `Entropy::shader_constants`.
+    // The two constants of each side's penalty that all its points share: the logs of a range's bounds, or
+    // 1 / (1 − s) and 0 for a power entropy of exponent s, and otherwise zeros. They come from
+    // `Entropy::shader_constants`.
     first_constant_a: f32,
     second_constant_a: f32,
     first_constant_b: f32,
@@ -74,13 +78,16 @@ struct State {
     // The translation accumulated so far: a's potential is its stored value plus `shift`, and b's is its
     // stored value minus `shift`.
     shift: f32,
-    // The annealing stage at which each side's stored softmin was computed, or NO_STAGE.
+    // The stage of ε-annealing at which each side's stored softmin was computed, or NO_STAGE. Only a softmin
+    // from the current stage can bound the next pass's scores.
     softmin_stage_a: u32,
     softmin_stage_b: u32,
-    // The annealing stage at which each side's tile lists were built, or NO_STAGE.
+    // The stage of ε-annealing at which each side's lists of the tiles that hold mass were built, or
+    // NO_STAGE. Lists from another stage are rebuilt.
     listed_stage_a: u32,
     listed_stage_b: u32,
-    // The residual at the last iteration that improved it by the fraction `min_improvement`.
+    // For detecting a stall, the residual at the last iteration that improved it by the fraction
+    // `min_improvement`. It is FAR until annealing reaches the final ε.
     last_improved: f32,
     // The number of iterations since the residual last improved by the fraction `min_improvement`.
     waited: u32,
@@ -95,39 +102,42 @@ struct State {
     // The error from rounding and truncation in the dual objective at the last accepted iterate, per unit of
     // mass. Smaller changes of the dual are treated as noise.
     accepted_uncertainty: f32,
-    // The translation after the plain (unaccelerated) step from the last accepted iterate. It is restored if
-    // the Anderson mixture is rejected.
+    // The potentials' translation, `shift`, after the plain (unaccelerated) step from the last accepted
+    // iterate. It is restored if the Anderson mixture is rejected.
     plain_shift: f32,
     // The number of plain steps recorded in Anderson's history since it was last cleared.
     steps: u32,
-    // The number of consecutive iterations in which Anderson mixing could not cancel the change of the
-    // potential. Each one doubles the step along that change.
+    // The number of consecutive iterations in which the potential has drifted at a constant rate, which
+    // Anderson mixing cannot cancel. Each one doubles the step along that drift.
     drifts: u32,
-    // 1 if the current iterate is an Anderson mixture or the result of a round of inexact steps, and so must
-    // pass the safeguard.
+    // 1 if the current iterate is an Anderson mixture or the result of inexact steps on a sampled kernel, and
+    // so must pass the safeguard on the dual objective before it is accepted.
     is_mixed: u32,
 
-    // The total number of inexact steps so far. This field and those below belong to
-    // `defect_correction.wgsl`.
+    // The total number of inexact steps so far: cheap Sinkhorn steps on a sampled kernel, between full
+    // iterations. This field and those below belong to `defect_correction.wgsl`.
     inexact_steps: u32,
-    // The number of inexact steps in the current round, which is the run of them between two full iterations.
+    // The number of inexact steps (on a sampled kernel) in the current round, which is the run of them
+    // between two full iterations.
     round_inexact_steps: u32,
-    // 1 from the start of a round of inexact steps until the next full iteration has accepted or rejected its
-    // result.
+    // 1 from the start of a round of inexact steps (on a sampled kernel) until the next full iteration has
+    // accepted or rejected its result.
     is_in_round: u32,
-    // The residual at which the current round of inexact steps ends.
+    // The residual at which the current round of inexact steps (on a sampled kernel) ends, and a full
+    // iteration follows.
     round_target: f32,
-    // The residual of the round's last accepted inexact step.
+    // The residual of the last accepted inexact step (on a sampled kernel), or at first of the full iteration
+    // before them. An Anderson mixture that doubles it is rejected.
     round_residual: f32,
-    // The residual at the last inexact step that improved it significantly. `round_waited` counts the steps
-    // since.
+    // The residual at the last inexact step (on a sampled kernel) that improved it by IMPROVEMENT_RATIO.
+    // `round_waited` counts the steps since, to end the round on a plateau.
     round_improved: f32,
     round_waited: u32,
-    // The translation at the start of the round of inexact steps. It is restored if the round's result is
-    // rejected.
+    // The potentials' translation, `shift`, at the start of the round of inexact steps (on a sampled kernel).
+    // It is restored if the round's result is rejected.
     round_shift: f32,
-    // No round of inexact steps starts before this iteration number. It implements the back-off after a
-    // failed round.
+    // No round of inexact steps (on a sampled kernel) starts before this iteration number. It implements the
+    // back-off after a round that made no progress.
     paused_until: u32,
     failed_rounds: u32,
 }
@@ -142,26 +152,29 @@ const LOG_LENGTH = 16u;
 // One problem's record, which the host reads back after each burst of iterations.
 struct Problem {
     state: State,
-    // The ring buffer of differences between successive values of `State.plain_shift`. Anderson mixing
-    // combines them with the same coefficients as the potential's differences.
+    // The ring buffer of differences between the potentials' translations in successive plain steps. Anderson
+    // mixing combines them with the same coefficients as the potential's differences.
     shift_differences: array<f32, MEMORY>,
-    // The residual and stage of the latest iterations, in a ring buffer indexed by iteration number modulo
-    // LOG_LENGTH.
+    // The residual and the stage of ε-annealing of the latest iterations, in a ring buffer indexed by
+    // iteration number modulo LOG_LENGTH.
     log: array<LogEntry, LOG_LENGTH>,
 }
 
 // The indices of the sections of the buffer `vectors`, starting with the points' log weights. Each section
 // has one number for every point of a, followed by one for every point of b.
 const LOG_WEIGHT = 0u;
-// The two sections of `vectors` with each point's penalty parameters, from `Entropy::shader_parameters`.
+// The two sections of `vectors` with the parameters of each point's marginal penalty, such as 1/ρ under KL.
+// They come from `Entropy::shader_parameters`.
 const FIRST_PARAMETER = 1u;
 const SECOND_PARAMETER = 2u;
 const POTENTIAL = 3u;
 const BIAS = 4u;
 const SOFTMIN = 5u;
-// The section of `vectors` with each side's bias as it was when the other side's tile lists were built.
+// The section of `vectors` with each side's bias as it was when the other side's lists of the tiles that hold
+// mass were built. They are rebuilt once the bias has moved too far from it.
 const LISTED_BIAS = 6u;
-// The two sections of `vectors` with the last iterate that the safeguard accepted, which the host reads back.
+// The two sections of `vectors` with the potentials and softmins of the last iterate that Anderson's
+// safeguard accepted, which the host reads back.
 const ACCEPTED_POTENTIAL = 7u;
 const ACCEPTED_SOFTMIN = 8u;
 

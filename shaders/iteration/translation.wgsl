@@ -6,10 +6,11 @@
 //
 //     excess(λ) = log(total target mass of the held side / total target mass of the updated side).
 
-// Evaluates the translation search's function with the held (other) side's potential raised by `rise`. It
-// returns x = log(held side's mass / updated side's mass), y = minus the derivative of x in `rise`, and
-// z = how far the held potential can fall before it leaves its domain. If `is_enabled` is false, it visits no
-// points.
+// Evaluates the function whose root is the optimal translation of the potentials, with the other side's
+// potential, which is held while this side is updated, raised by `rise`. With each side's mass the total that
+// its penalty requires, it returns x = log(held side's mass / updated side's mass), y = minus the derivative
+// of x in `rise`, and z = how far the held potential can fall before it leaves its domain. If `is_enabled` is
+// false, it visits no points.
 fn excess_own(rise: f32, is_enabled: bool) -> vec3f {
     let shift = state.shift + SIGN_other * rise;
     var held = Masses(vec4f(LOWEST), vec4f(0.0), vec4f(0.0));
@@ -56,13 +57,13 @@ fn translate_own(is_enabled: bool) {
     var direction = 0.0;
     var first_excess = 0.0;
     var limit = FAR;
-    // The search variable is the distance moved in the direction that increases the dual. `distance` is the
-    // next value to try, and `lower` and `upper` bracket the root.
+    // The search variable is the size of the potentials' translation, in the direction that increases the
+    // dual. `distance` is the next value to try, and `lower` and `upper` bracket the optimum.
     var distance = 0.0;
     var lower = 0.0;
     var upper = FAR;
-    // Each step is one walk over the points. Steps beyond the walk that this dispatch executes would visit no
-    // points, so the loop stops there.
+    // Each step of the search is one walk (loop over the points), and a large problem has a dispatch for each
+    // walk. Steps beyond this dispatch's walk would visit no points, so the loop stops there.
     for (var step = 0u; step < min(params.translation_steps, params.spread.walk + 1u); step++) {
         let evaluated = excess_own(direction * distance, is_searching);
         if is_searching {

@@ -3,9 +3,10 @@
 
 struct Params {
     @size(64) window: Window,
-    // The number of vec4s (4 rows each) in the chunk of rows.
+    // The number of vec4s (4 rows each) in the chunk of rows (those that fit one binding) that this dispatch
+    // merges.
     vec4s: u32,
-    // The offset, in vec4fs, at which this chunk of rows starts in `result`.
+    // The offset in `result`, in vec4fs, at which this dispatch writes its rows' merged sums or softmins.
     result_offset: u32,
 }
 

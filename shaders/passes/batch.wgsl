@@ -3,7 +3,8 @@
 
 @group(0) @binding(8) var<storage, read> pass_states: array<PassState>;
 
-// Returns the pass state of the problem that owns this vec4 of rows.
+// In a batch, returns the settings of the current pass (side, ε and so on) for the problem that owns these
+// four rows.
 fn state_of(vec4_index: u32) -> PassState {
     return pass_states[vec4_index / params.window.slot_vec4s];
 }

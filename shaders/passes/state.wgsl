@@ -3,23 +3,25 @@
 // write them during iterations on the GPU.
 
 struct PassState {
-    // Which pass runs next: the side of its rows (0 for a, 1 for b), plus INEXACT for an inexact softmin, or
-    // NO_SIDE for none. The dispatches of every other pass return at once.
+    // Which pass runs next: the side of its rows (0 for a, 1 for b), plus INEXACT for a softmin estimated
+    // from sampled columns, or NO_SIDE for none. The dispatches of every other pass return at once.
     side: u32,
-    // 1 if the pass may run. It is 0 while the tile lists hold more work than the host sized the dispatches
-    // for, and after a screened pass that failed its check and could not screen again.
+    // 1 if the pass may run. It is 0 while the lists of tiles to visit hold more work than the host sized the
+    // dispatches for, and after a screened pass that may have skipped too much mass and could not rebuild its
+    // mask of blocks.
     is_ready: u32,
     // log₂(e) / ε in kernel units: a pair's weight is 2^(inverse_temperature · score).
     inverse_temperature: f32,
-    // 1 if `drift` − (the row's previous softmin) is a tight upper bound on every row's log-sum-exp. The
-    // centred reduction then skips its search for the maximum score.
+    // 1 if the largest increase of the bias (`drift`) minus a row's previous softmin is a close enough upper
+    // bound on its scores to stabilise the log-sum-exp. The centred reduction then skips its search for the
+    // maximum score.
     has_score_bound: u32,
     // The largest increase of any column's bias since the previous pass over these rows, in kernel units.
     drift: f32,
     // 1 if the pass must first rebuild its lists of the tiles that hold mass.
     searches: u32,
-    // log₂ of the fraction of any row's mass that newly built tile lists, or a new screening mask, may leave
-    // out.
+    // log₂ of the fraction of any row's mass that may be left out when a pass rebuilds its choice of pairs to
+    // skip: the tile lists, or the screening mask of 64 × 64 blocks.
     log_tolerance: f32,
     // In a batch, the number of column tiles (8 columns each) that this problem has.
     column_tiles: u32,
@@ -35,7 +37,8 @@ struct PassState {
 
 // The value of `PassState.side` when no pass is to run.
 const NO_SIDE = 2u;
-// Added to `PassState.side` to request an inexact softmin, on the sampled kernel, instead of a full pass.
+// Added to `PassState.side` to request, instead of a full pass, an inexact softmin: a cheap estimate from the
+// columns that the last full pass sampled.
 const INEXACT = 4u;
 
 // Returns whether `state` requests the pass over the rows of `side`, and nothing is holding that pass back.

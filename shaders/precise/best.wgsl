@@ -7,8 +7,8 @@ var<private> scores: array<Wide, LANES>;
 // The column index of each entry of `scores`, as an f32.
 var<private> partners: array<f32, LANES>;
 
-// Loads the best scores that earlier dispatches left for row number `result`, or clears them in the first
-// dispatch.
+// Loads the four best scores and their columns that earlier dispatches left for one row and subset of the
+// columns, from record `result` of `results`. In the first dispatch it clears the scores.
 fn start_row(result: u32) {
     for (var rank = 0u; rank < LANES; rank++) {
         scores[rank] = select(results[8u * result + 2u * rank], widened(LOWEST), params.starts == 1u);

@@ -1,5 +1,6 @@
 // The entry point and main loop of the precise kernels, which compute the scores bias_j − K_ij in extended
-// precision (`Wide`: f64, or a pair of f32). They are used when f32 is too coarse for a certificate.
+// precision (`Wide`: f64, or a pair of f32). They are used when f32 is too coarse for a certificate, or for
+// the exact solver's pricing.
 //
 // One thread scans four rows, one after another, against one split (subset) of the columns, and the host
 // merges the splits. `softmin.wgsl` or `best.wgsl` defines `start_row`, `visit` and `end_row`.
@@ -35,8 +36,8 @@ fn minus(x: Wide, y: Wide) -> Wide {
     return plus(x, -y);
 }
 
-// Calls `visit` with the score of `row` against each column of one split of the columns. `result` is the
-// index of this (split, row) pair's record in `results`.
+// Calls `visit` with the extended-precision score of `row` against each column in one split (subset) of the
+// columns. `result` is the index of this (split, row) pair's record in `results`.
 fn scan_row(row: u32, split: u32, result: u32) {
     start_walk(row / 4u, split);
     if params.starts == 0u && !has_column_tile() {

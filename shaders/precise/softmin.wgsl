@@ -5,11 +5,11 @@
 //
 // The reference may lag the row's maximum score by up to HEADROOM_BITS. `pairs.wgsl` has the loop.
 
-// A pair whose weight is under 2^−NEGLIGIBLE_BITS times that of the row's reference score is left out of the
-// sum.
+// In the extended-precision log-sum-exp, a pair is left out if its weight is under 2^−NEGLIGIBLE_BITS times
+// that of the row's reference score (roughly its running maximum).
 const NEGLIGIBLE_BITS = 64.0;
-// A pair whose weight is over 2^HEADROOM_BITS times that of the row's reference score becomes the new
-// reference.
+// The extended-precision log-sum-exp keeps its sum relative to a reference score, which stands in for the
+// running maximum. A pair whose weight is over 2^HEADROOM_BITS times the reference's becomes the new one.
 const HEADROOM_BITS = 20.0;
 
 var<private> top: Wide;
@@ -27,8 +27,8 @@ fn wide_exp2(x: Wide) -> Wide {
     return times(series, widened(ldexp(1.0, i32(whole))));
 }
 
-// Loads the running log-sum-exp that earlier dispatches left for row number `result`, or clears it in the
-// first dispatch.
+// Loads the running log-sum-exp that earlier dispatches left for one row and subset of the columns, from
+// record `result` of `results`. In the first dispatch it clears it.
 fn start_row(result: u32) {
     top = select(results[2u * result], widened(LOWEST), params.starts == 1u);
     sum = select(results[2u * result + 1u], widened(0.0), params.starts == 1u);

@@ -20,15 +20,17 @@ fn grouped(x: vec4f) -> vec4f {
     return max(x, vec4f(LOWEST));
 }
 
-// 2u for each of this thread's rows, where u is the row's point minus `centre`.
+// Twice the offset of each of this thread's 16 row points from the first of them, `centre`: the 2u in the
+// cross term 2u·v of the expanded squared distance.
 var<private> doubled_offsets: array<Coordinates, THREAD_VEC4S>;
 // The coordinates of the first point of this thread's row tile, from which all its points are measured.
 var<private> centre: vec4f;
 // The upper bound on the first row's scores. It is subtracted from the term that all 16 rows share, so that
 // the rest of each score is computed, and rounded, at a small magnitude.
 var<private> level: f32;
-// For each row, at first an upper bound on its scores without the −|u|² term. Before the summation it becomes
-// −inverse_temperature · (bound − level), the constant added to each exponent.
+// For each row, the stabiliser of its log-sum-exp. At first it is an upper bound on the row's scores, without
+// their constant term −|row − centre|². Before the summation it becomes
+// −inverse_temperature · (bound − level), which is added to each exponent.
 var<private> shift: array<vec4f, THREAD_VEC4S>;
 
 // Returns bias − |v|², the part of a column's score that is the same for all 16 rows of the tile. v is the
@@ -41,8 +43,9 @@ fn shared_term_of(v: vec4f, column_bias: f32) -> f32 {
     return shared_term;
 }
 
-// Returns shared_term + 2u·v for four rows, where `doubled_offset` is 2u: their scores against one column,
-// without the −|u|² term.
+// Returns shared_term + 2u·v, the scores of four rows against one column under the squared distance, without
+// each row's constant −|u|². u and v are the row's and the column's offsets from the tile's centre,
+// `doubled_offset` is 2u, and `shared_term` is the part common to all the rows.
 fn with_cross_term(shared_term: f32, doubled_offset: Coordinates, v: vec4f) -> vec4f {
     var total = vec4f(shared_term);
     for (var k = 0u; k < DIMENSION; k++) {
@@ -89,7 +92,8 @@ fn column_vec4(at: u32) -> mat4x4f {
     return transpose(lines);
 }
 
-// Sets `shift` to each row's maximum score over this split of the columns, without the score's −|u|² term.
+// Sets `shift` to each row's maximum score over one split (subset) of the columns, without the row's constant
+// term −|row − centre|². It is used when the previous softmin gives no bound on the scores.
 fn find_tops(vec4_index: u32, split: u32) {
     for (var r = 0u; r < THREAD_VEC4S; r++) {
         shift[r] = vec4f(LOWEST);
@@ -107,7 +111,8 @@ fn find_tops(vec4_index: u32, split: u32) {
     }
 }
 
-// Sets `top` and `sum` to the log-sum-exp of the 16 rows from `vec4_index` on, over one split of the columns.
+// Sets `top` and `sum`, a reference score and the sum of weights relative to it, for the log-sum-exp of the
+// 16 rows from `vec4_index` on, over one split (subset) of the columns.
 fn reduce(vec4_index: u32, split: u32) {
     let first = panel_offset(vec4_index, DIMENSION);
     for (var k = 0u; k < DIMENSION; k++) {
@@ -126,12 +131,13 @@ fn reduce(vec4_index: u32, split: u32) {
     } else {
         find_tops(vec4_index, split);
     }
-    // If no column of this split has mass, its sum is 0 and its maximum score must be LOWEST, so that it does
-    // not affect the merge of the splits.
+    // If no column in this thread's split (subset) has mass, its sum is 0 and its maximum score must be
+    // LOWEST, so that it does not affect the merge with the other splits.
     let is_reached = shift[0].x > UNREACHABLE;
     level = select(0.0, shift[0].x, is_reached);
     for (var r = 0u; r < THREAD_VEC4S; r++) {
-        // Raise each bound by its own rounding error, a few f32 roundoffs, so that no exponent is positive.
+        // Raise each row's bound on its scores by its rounding error, a few f32 roundoffs, so that no
+        // exponent is positive.
         let margin = 2.4e-7 * (abs(shift[r]) + abs(level));
         shift[r] =
             select(vec4f(0.0), -inverse_temperature * (grouped(shift[r] - level) + margin), is_reached);
@@ -149,8 +155,8 @@ fn reduce(vec4_index: u32, split: u32) {
         }
     }
     for (var r = 0u; r < THREAD_VEC4S; r++) {
-        // `top` = level + excess is rounded to f32. The sum is then rescaled by that rounding error, so that
-        // the log-sum-exp is unaffected.
+        // The reference score of the log-sum-exp, `top` = level + excess, is rounded to f32. Rescale the sum
+        // of weights by that rounding error, so that the log-sum-exp is unaffected.
         let excess = grouped(-shift[r] / inverse_temperature - squared_radius(doubled_offsets[r]));
         top[r] = select(vec4f(LOWEST), grouped(level + excess), is_reached);
         sum[r] *=

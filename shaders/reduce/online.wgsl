@@ -5,8 +5,8 @@
 //
 // where β is the inverse temperature. So the sums are rescaled once per column tile, not once per pair.
 
-// Adds the scores in `tile` to each row's running maximum and sum, and rescales the channels' sums to the new
-// maximum. It leaves the pairs' weights in `tile`.
+// Adds the scores in `tile` to each row's online log-sum-exp (a running maximum and sum), and rescales its
+// weighted sums of costs or features to the new maximum. It leaves the pairs' weights in `tile`.
 fn add_tile() {
     for (var r = 0u; r < THREAD_VEC4S; r++) {
         let previous = top[r];

@@ -4,13 +4,14 @@
 
 struct Params {
     @size(64) window: Window,
-    // The number of vec4s (4 rows each) in the chunk of rows.
+    // The number of vec4s (4 rows each) in the chunk of rows being reduced, which is the part of them that
+    // fits one binding.
     vec4s: u32,
     // 1 if this is the pass's first dispatch over these rows, and so overwrites `partials`. 0 if it adds to
     // them.
     starts_sums: u32,
     // The offset, in vec4fs, of the rows' previous softmins in the buffer `bias`. Only the centred reduction
-    // reads them.
+    // reads them, to bound each row's scores without searching for their maximum.
     softmin_offset: u32,
     // The factor that undoes, in an inner product on matrix units, the scaling of both operands into f16's
     // range.
@@ -34,8 +35,8 @@ fn clear_sums() {
     }
 }
 
-// Writes this thread's accumulators to `partials`, after merging in the sums of the pass's earlier
-// dispatches.
+// Writes this thread's partial log-sum-exps and weighted sums to `partials`, after merging in those of the
+// pass's earlier dispatches.
 fn store_sums(vec4_index: u32, split: u32) {
     for (var r = 0u; r < THREAD_VEC4S; r++) {
         let at = partial_offset(split, vec4_index + r);

@@ -1,6 +1,6 @@
-// The screening kernel that, after a reset of the screen, copies the current bias h into the reference bias
-// h⁰. It is dispatched with as many workgroups as `drift.wgsl`, which stride over the columns. `layout.wgsl`
-// describes the method.
+// The screening kernel that copies the current bias h into the reference bias h⁰, for which the mask of
+// blocks to visit is built. It acts only after a reset, which discards the old mask. It is dispatched with as
+// many workgroups as `drift.wgsl`, which stride over the columns. `layout.wgsl` describes the method.
 
 @compute @workgroup_size(THREADS)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) thread: u32) {

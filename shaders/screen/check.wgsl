@@ -1,17 +1,19 @@
-// The screening kernel that verifies the mask (step 3 in `layout.wgsl`). Row i passes if the bound on its
-// skipped pairs is within the truncation tolerance of the sum of its visited pairs:
+// The screening kernel that verifies that the blocks skipped by a pass held negligible mass (step 3 in
+// `layout.wgsl`). Row i passes if the bound on its skipped pairs, from its score threshold `floor` and the
+// bias's `drift`, is within the truncation tolerance of the sum of its visited pairs:
 //
 //     2^(inverse_temperature · (floor_i + drift)) ≤ tolerance · sum_i / 2^ROUNDING_BITS.
 //
-// One thread checks one vec4 of rows, so 16 threads check a block of 64 rows. If any row of a block fails and
-// the pass may screen again, the block gets new floors and its part of the mask is cleared.
+// One thread checks one vec4 of rows, so 16 threads check a block of 64 rows. A block fails if it skipped any
+// columns and one of its rows fails, and every block fails after a reset. If the pass may screen again, a
+// failed block gets new floors and its part of the mask is cleared.
 
 // A safety margin in log₂ units: the bound on a row's skipped mass must hold with this many bits to spare, to
 // cover its own rounding error.
 const ROUNDING_BITS = 1.0;
 
-// For each thread: x is 1 if one of its rows failed the check, and y counts the set bits in the mask words
-// that it read.
+// For each thread: x is 1 if one of its rows may have skipped too much mass, and y counts the set bits
+// (visited blocks of columns) in its part of the screening mask.
 var<workgroup> thread_counts: array<vec2u, WORKGROUP>;
 
 // Returns the highest floors (score thresholds for skipping a pair) at which the skipped pairs of four rows

@@ -1,6 +1,6 @@
-// The screening kernel that measures how far the bias h has moved from the reference bias h⁰ (step 1 in
-// `layout.wgsl`). Each workgroup reduces its part of the columns to three numbers, which `renew.wgsl`
-// combines:
+// The screening kernel that measures how far the bias h has moved from the reference bias h⁰, for which the
+// mask of blocks to visit was built (step 1 in `layout.wgsl`). Each workgroup reduces its part of the columns
+// to three numbers, which `renew.wgsl` combines:
 //
 //     top = max_j (h − h⁰)_j,    Σ_j 2^(inverse_temperature · ((h − h⁰)_j − top)),    max_j |h − h⁰|_j.
 //

@@ -5,11 +5,13 @@ struct Params {
     @size(64) window: Window,
     // The number of rows in the pass, in vec4s (4 rows each).
     vec4s: u32,
-    // 1 if the pass may rebuild the mask for rows that fail their check. If it is 0 and any row fails, the
-    // pass is marked as not ready, and the host runs a dense pass instead.
+    // 1 if the pass may rebuild the mask of blocks to visit, for rows that fail the check on their skipped
+    // mass. If it is 0 and any row fails, the pass is marked as not ready, and the host runs a dense pass
+    // instead.
     may_rescreen: u32,
-    // The number of workgroups that run `drift.wgsl`. It is at most WORKGROUP, because `renew.wgsl` has one
-    // thread to read each workgroup's result.
+    // The number of workgroups that measure how far the bias has moved since the screening mask was built
+    // (`drift.wgsl`). It is at most WORKGROUP, because `renew.wgsl` has one thread to read each workgroup's
+    // result.
     drift_groups: u32,
 }
 

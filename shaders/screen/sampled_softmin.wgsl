@@ -17,8 +17,8 @@ struct Params {
     result_offset: u32,
 }
 
-// The iteration's per-point vectors, which hold the columns' bias (read) and the rows' softmins (written).
-// They are bound as single f32, so that any column can be gathered.
+// The buffer of the Sinkhorn iteration's per-point vectors, which hold the columns' bias (read) and the rows'
+// softmins (written). They are bound as single f32, so that any sampled column can be gathered.
 @group(0) @binding(2) var<storage, read_write> vectors: array<f32>;
 @group(0) @binding(3) var<storage, read> partials: array<vec4f>;
 @group(0) @binding(4) var<storage, read> screen: array<f32>;
@@ -51,8 +51,8 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) th
     var all = mat2x4f(vec4f(LOWEST), vec4f(0.0));
     for (var split = thread / 8u; split < select(0u, params.window.splits, is_active); split += 8u) {
         let at = partial_offset(split, vec4_index);
-        // A split whose columns have no weight has not drawn a valid column, so it is left out of the
-        // estimate.
+        // A split (subset) of the columns with no weight has not drawn a valid column, so it is left out of
+        // the estimate of the softmin.
         let has_weight = min(partials[at] - UNREACHABLE, partials[at + 1u]) > vec4f(0.0);
         let top = select(vec4f(LOWEST), partials[at] + drifts_at(vec4u(partials[at + 2u])), has_weight);
         all = joined(all, mat2x4f(top, partials[at + 1u]));

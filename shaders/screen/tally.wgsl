@@ -1,6 +1,6 @@
-// The last kernel of a screened pass (step 5 in `layout.wgsl`), run by a single thread. It adds the blocks
-// that the pass visited to the solve's work statistics. If rows failed their check and could not be screened
-// again, it marks the pass as not ready.
+// The last kernel of a screened pass, which skips blocks of negligible mass (step 5 in `layout.wgsl`). A
+// single thread adds the blocks that the pass visited to the solve's work statistics. If rows may have
+// skipped too much mass and could not be summed again in full, it marks the pass as not ready.
 
 @group(0) @binding(3) var<storage, read_write> state: PassState;
 

@@ -5,7 +5,8 @@
 struct Params {
     side: u32,
     row_tiles: u32,
-    // The largest number of tiles for which the pass may still run.
+    // The largest number of listed tiles that the sparse pass's dispatches were sized for. With more, the
+    // pass is held back until the host resizes them.
     max_tiles: f32,
 }
 

@@ -11,5 +11,6 @@
 // The size in words of a tile list's descriptor: its offset, its number of entries and its number of column
 // tiles.
 const SPAN_WORDS = 3u;
-// Selects the low 8 bits of a list entry, which say which of its eight column tiles are kept.
+// Selects the low 8 bits of an entry in a sparse pass's tile list, which say which of the entry's eight
+// column tiles are visited.
 const MASK = 255u;

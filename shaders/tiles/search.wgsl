@@ -17,19 +17,23 @@ struct Params {
     // The index, within its level of the k-d tree, of the parent cell that this dispatch's first workgroup
     // handles.
     first_parent: u32,
-    // The number of child cells in the whole level.
+    // The number of cells in the level of the rows' k-d tree whose tile lists are being built.
     children: u32,
-    // The offset in `lists` of the parent cells' spans (list descriptors), in words.
+    // The offset in `lists`, in words, of the spans of the parent cells in the k-d tree. A span gives the
+    // position and size of a cell's list of column tiles.
     parent_spans: u32,
-    // The words from one parent's span to the next. It is 0 at the top level, where all parents share the
-    // full list.
+    // The distance, in words, between the descriptors of consecutive parent cells' tile lists. It is 0 at the
+    // top level of the k-d tree, where all parents share the list of every column tile.
     parent_stride: u32,
-    // The offsets in `lists`, in words, of the child cells' spans (list descriptors) and of their lists.
+    // The offsets in `lists`, in words, at which this level of the k-d tree writes its cells' spans (list
+    // descriptors) and their lists of column tiles.
     child_spans: u32,
     child_lists: u32,
-    // The maximum number of entries in one child's list.
+    // The maximum number of entries (up to 8 column tiles each) in the tile list of one child cell of the k-d
+    // tree. A child that needs more reuses its parent's list.
     capacity: u32,
-    // The index of this level's first parent cell among the parents in `boxes`.
+    // The index, among the bounding boxes of the k-d tree's parent cells in `boxes`, of this level's first
+    // parent.
     first_box: u32,
     // log₂ of the fraction of the truncation tolerance that this level of the tree may use.
     log_share: f32,
@@ -41,33 +45,35 @@ struct Params {
 @group(0) @binding(3) var<storage, read> boxes: array<vec4f>;
 @group(0) @binding(4) var<storage, read> columns: array<vec4f>;
 @group(0) @binding(5) var<storage, read> bias: array<vec4f>;
-// Scratch memory with one word for each entry of each parent's list: four 8-bit masks, which say which of the
-// entry's column tiles each child keeps.
+// Scratch memory for the tile search, with one word for each entry of each parent cell's list: four 8-bit
+// masks, which say which of the entry's eight column tiles each child cell keeps.
 @group(0) @binding(6) var<storage, read_write> masks: array<u32>;
 
-// A parent cell whose list has more than this many times a child's capacity is not searched, because few of
-// its children's lists would fit. The children then reuse the parent's list.
+// A k-d tree cell whose tile list is over this many times the capacity of a child's list is not searched,
+// because few of its children's lists would fit. The children then reuse the parent's list.
 const MAX_SHRINKAGE = 4u;
 const IS_SQUARED_DISTANCE = ADDITIVE && SUMS_SQUARES;
-// The bit position of each child's 8-bit mask within a word of `masks`.
+// The bit position, within a word of `masks`, of the 8-bit mask of kept column tiles for each of a k-d tree
+// cell's four children.
 const LANE_SHIFTS = vec4u(0u, 8u, 16u, 24u);
 
-// The number of entries that each thread keeps for each of the four children. A prefix sum over it gives each
-// thread its place in the children's lists.
+// The number of entries of the parent cell's tile list that each thread keeps for each of the four child
+// cells. A prefix sum over it gives each thread its place in the children's lists.
 var<workgroup> kept_entries: array<vec4u, THREADS>;
 
 var<private> centre: Coordinates;
 var<private> half_width: Coordinates;
-// For each child cell, the mean position of the columns weighted by their mass at the child's centre. It is
-// measured from the first child's centre, and used only under the squared distance.
+// For each child cell of the k-d tree, the mean position of the columns, weighted by their mass in a row at
+// the cell's centre. It is measured from the first child's centre, and used only in the bound for the squared
+// distance.
 var<private> mean: Coordinates;
-// The coordinates of the four columns being tested. Loading four at a time, instead of a column tile's eight,
-// halves the registers needed.
+// The coordinates of the four columns that the tile search is testing. Loading four at a time, instead of a
+// column tile's eight, halves the registers needed.
 var<private> y: Coordinates;
 var<private> vec4_bias: vec4f;
 
-// Returns the 8-bit mask of a list entry with each bit doubled, so that there is one bit for each vec4
-// (4 columns) instead of one for each column tile (8 columns).
+// Returns the 8-bit mask of kept column tiles in a tile list's entry with each bit doubled, so that there is
+// one bit for each vec4 (4 columns) instead of one for each column tile (8 columns).
 fn vec4_mask(entry: u32) -> u32 {
     var bits = entry & MASK;
     bits = (bits | (bits << 4u)) & 0x0f0fu;
@@ -75,8 +81,8 @@ fn vec4_mask(entry: u32) -> u32 {
     return 3u * ((bits | (bits << 1u)) & 0x5555u);
 }
 
-// Loads into `y` and `vec4_bias` the four columns of `entry` that the lowest set bit of the mask `vec4s`
-// selects.
+// Loads the coordinates and biases of four columns into `y` and `vec4_bias`. Of the 64 columns that the tile
+// list's `entry` covers, they are the four that the lowest set bit of `vec4s` selects.
 fn load_lowest_vec4(entry: u32, vec4s: u32) {
     let vec4_index = 16u * (entry >> 8u) + firstTrailingBit(vec4s);
     let at = panel_offset(vec4_index, params.window.lines);
@@ -114,9 +120,9 @@ fn ceiling_score(lane: u32) -> vec4f {
     return vec4_bias[lane] - cost(-sum);
 }
 
-// Returns, for each of the four child cells, the log-sum-exp of `floor_score` over all the columns in the
-// parent's list, and sets `mean`. Every thread must call it, with its own range first..end of the list's
-// entries.
+// Returns, for each of a k-d tree cell's four children, the log-sum-exp of the lower bounds `floor_score`
+// over the columns in the parent's tile list, from which the threshold for dropping a column is set. It also
+// sets `mean`. Every thread must call it, with its own range first..end of the list's entries.
 fn log_sum_of_floors(thread: u32, first: u32, end: u32) -> vec4f {
     let inverse_temperature = pass_state.inverse_temperature;
     var top = vec4f(LOWEST);
@@ -152,7 +158,8 @@ fn log_sum_of_floors(thread: u32, first: u32, end: u32) -> vec4f {
     return highest + log2(total) / inverse_temperature;
 }
 
-// Builds the tile lists of the four children of cell `parent`, by filtering the parent's list.
+// Builds the lists of column tiles that can hold mass for the four children of cell `parent` in the rows' k-d
+// tree, by filtering the parent's list.
 fn search(parent: u32, thread: u32) {
     let first_box = 2u * DIMENSION * (params.first_box + parent);
     for (var k = 0u; k < DIMENSION; k++) {
@@ -172,8 +179,8 @@ fn search(parent: u32, thread: u32) {
     let log_part = pass_state.log_tolerance + params.log_share - log2(8.0 * f32(max(inherited.z, 1u)));
     var threshold = log_sum_of_floors(thread, inherited.x + first, inherited.x + end)
         + log_part / pass_state.inverse_temperature;
-    // Lower the threshold by a few rounding errors, because the reductions compute the same scores in a
-    // different order.
+    // Lower the score threshold for dropping a column by a few rounding errors, because the reductions
+    // compute the same scores in a different order.
     threshold = max(threshold - 1e-6 * (abs(threshold) + 1.0), vec4f(UNREACHABLE));
 
     let first_mask = MAX_SHRINKAGE * params.capacity * parent;

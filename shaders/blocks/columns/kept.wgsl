@@ -1,7 +1,7 @@
 // The column selection of a screened block reduction: a block of 64 rows visits only the blocks of 64 columns
-// whose bit is set in the mask. Just after a reset there is no valid mask, so it runs a pilot pass instead: a
-// sum over one panel of 16 columns in every `pilot_stride`, which is a lower bound on each row's full sum.
-// `screen/layout.wgsl` describes the method.
+// whose bit is set in a mask of those that can hold mass. Just after a reset there is no valid mask, so it
+// runs a pilot pass instead: a sum over one panel of 16 columns in every `pilot_stride`, which is a lower
+// bound on each row's full sum. `screen/layout.wgsl` describes the method.
 
 @group(0) @binding(6) var<storage, read> mask: array<u32>;
 

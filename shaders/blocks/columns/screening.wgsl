@@ -1,5 +1,6 @@
-// The column selection of the screening pass, which rebuilds the mask. Each block of 64 rows that failed its
-// check sums over all the columns, and sets the mask's bit for each block of columns in which some pair has
+// The column selection of the screening pass, which rebuilds the mask of the 64 × 64 blocks that later passes
+// visit. Each block of rows that may have skipped too much mass sums over all the columns. It keeps each
+// block of columns in which some pair's score at the reference bias reaches the row's threshold:
 // reference_j − K_ij ≥ floor_i. `screen/layout.wgsl` describes the method.
 
 @group(0) @binding(6) var<storage, read_write> mask: array<atomic<u32>>;
@@ -17,8 +18,9 @@ fn panel_stride() -> u32 {
     return 1u;
 }
 
-// Sets the mask's bit for this block if any of this thread's pairs, scored with the reference bias, reaches
-// its row's floor (threshold). `tile` must hold minus the costs.
+// Marks this 64 × 64 block as one that later passes must visit, if any of this thread's pairs reaches its
+// row's floor (score threshold) under the reference bias that the mask is built for. `tile` must hold minus
+// the costs.
 fn mark_block(row_block: u32, block: u32, place: Place) {
     let reference =
         mat2x4f(screen[REFERENCE + 2u * place.column_tile], screen[REFERENCE + 2u * place.column_tile + 1u]);

@@ -1,4 +1,6 @@
-// The piece of the block reduction that sums the transport cost, in one channel:
+// The piece of the block reduction that sums the transport cost along each row, as its one channel (weighted
+// sum). K is the cost in kernel units, and `offsets` restores the constant that the host subtracted from each
+// column:
 //
 //     channel_i = Σ_j weight_ij · (K_ij + offsets_j).
 

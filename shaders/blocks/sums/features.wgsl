@@ -10,8 +10,8 @@
 // The columns' features, with `window.features` consecutive numbers for each column.
 @group(0) @binding(7) var<storage, read> features: array<vec4f>;
 
-// Each thread's maximum scores within its column tile, through which the eight threads of a row agree on one
-// maximum.
+// Each thread's maximum scores within its column tile, through which the eight threads that share a row agree
+// on one maximum for its log-sum-exp.
 var<workgroup> column_tile_tops: array<vec4f, THREAD_VEC4S * WORKGROUP>;
 
 // This thread's part of one block's product of weights and features: 8 rows by 8 features.

@@ -17,12 +17,13 @@ struct TileTerms {
     total: vec4f,
     // The factor that rescales a row's earlier sums to its new maximum score.
     decay: vec4f,
-    // Each row's sum of weights before this column tile, already multiplied by `decay`.
+    // Each row's sum of weights before this column tile, already rescaled to the new maximum score by
+    // `decay`.
     earlier: vec4f,
 }
 
-// Adds 8 columns to this thread's running maxima, sums and channels. `tile` holds minus their costs, and
-// `start` their biases.
+// Adds 8 columns to the online log-sum-exp of this thread's rows, and to their channels (a cost sum or a
+// sampled column, if any). `tile` holds minus the costs, and `start` the columns' biases.
 fn add_column_tile(place: Place, start: mat2x4f) {
     for (var r = 0u; r < THREAD_VEC4S; r++) {
         let previous = top[r];

@@ -17,7 +17,8 @@ use crate::numeric::Matrix;
 ///
 /// The buffers hold f32 values, and need the usage `COPY_SRC`.
 ///
-/// ```no_run
+/// ```
+/// # if std::env::var("FERROT_SKIP_GPU_TESTS").as_deref() == Ok("1") { return Ok(()); }
 /// use ferrot::{BufferMeasure, Device, Matrix};
 ///
 /// let device = Device::gpu()?;
@@ -93,11 +94,26 @@ impl BufferMeasure {
     }
 }
 
-/// A destination for results: rows of f32 in an application's own GPU buffer. [`Device::rows_in`] makes one,
-/// and has an example.
+/// A destination for results: rows of f32 in an application's own GPU buffer. [`Device::rows_in`] makes one.
 ///
 /// A write is submitted to the queue before it returns, so the application's later GPU work sees it. It
 /// leaves the padding between rows, and everything after the last row, unchanged.
+///
+/// ```
+/// # if std::env::var("FERROT_SKIP_GPU_TESTS").as_deref() == Ok("1") { return Ok(()); }
+/// use ferrot::{BufferMeasure, Device, Measure, Problem, Sinkhorn};
+///
+/// let device = Device::gpu()?;
+/// let buffer = device.vector_buffer(&[0.0; 2])?;
+/// let rows = device.rows_in(&buffer, 2)?;
+///
+/// // The gradient of |x − y|² in x is 2(x − y).
+/// let (a, b) = (Measure::uniform([[3.0, 4.0]])?, Measure::uniform([[0.0, 0.0]])?);
+/// Sinkhorn::default().solve(&device, &Problem::new(&a, &b))?.write_gradient_a(&rows)?;
+/// let gradient = device.read_measure(&BufferMeasure::new(&buffer, 1, 2)).wait()?;
+/// assert!((gradient.points()[(0, 1)] - 8.0).abs() < 0.01);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct BufferRows(pub(crate) GpuRows);
 
@@ -107,7 +123,8 @@ impl BufferRows {
     /// Fails if the matrix is empty, is wider than the stride or does not fit the buffer, or if the GPU
     /// fails.
     ///
-    /// ```no_run
+    /// ```
+    /// # if std::env::var("FERROT_SKIP_GPU_TESTS").as_deref() == Ok("1") { return Ok(()); }
     /// use ferrot::{BufferMeasure, Device, Matrix};
     ///
     /// let device = Device::gpu()?;
@@ -178,7 +195,8 @@ impl Device {
     ///
     /// Fails if this device was not opened on a GPU, or if `values` is empty or too large for one buffer.
     ///
-    /// ```no_run
+    /// ```
+    /// # if std::env::var("FERROT_SKIP_GPU_TESTS").as_deref() == Ok("1") { return Ok(()); }
     /// let buffer = ferrot::Device::gpu()?.vector_buffer(&[0.25, 0.75])?;
     /// assert_eq!(buffer.size(), 2 * 4);
     /// # Ok::<(), ferrot::Error>(())
@@ -194,7 +212,8 @@ impl Device {
     /// Fails if this device was not opened on a GPU, or if the matrix is empty, wider than `stride` or too
     /// large for one buffer.
     ///
-    /// ```no_run
+    /// ```
+    /// # if std::env::var("FERROT_SKIP_GPU_TESTS").as_deref() == Ok("1") { return Ok(()); }
     /// use ferrot::{Device, Matrix};
     ///
     /// // Two rows of WGSL's `array<vec3f>`, at 16 bytes each.
@@ -232,7 +251,8 @@ impl Device {
     /// Fails if this device was not opened on a GPU, or if the buffer lacks the usage `STORAGE`, has a size
     /// that is not a multiple of 4 bytes, or is larger than one storage binding.
     ///
-    /// ```no_run
+    /// ```
+    /// # if std::env::var("FERROT_SKIP_GPU_TESTS").as_deref() == Ok("1") { return Ok(()); }
     /// use ferrot::{BufferMeasure, Device, Measure, Problem, Sinkhorn};
     ///
     /// let device = Device::gpu()?;

@@ -148,7 +148,8 @@ impl Device {
     /// Fails with [`Error::NoAdapter`] if there is no adapter, and with [`Error::Gpu`] if every adapter fails
     /// to open or gives a wrong answer to a known problem.
     ///
-    /// ```no_run
+    /// ```
+    /// # if std::env::var("FERROT_SKIP_GPU_TESTS").as_deref() == Ok("1") { return Ok(()); }
     /// use ferrot::{Backend, Device};
     ///
     /// assert_eq!(Device::gpu()?.backend(), Backend::Gpu);
@@ -163,7 +164,8 @@ impl Device {
     /// Only adapters with the device type and graphics API of the best one are numbered, and `index` wraps
     /// around. If that adapter fails, the others are tried. The errors are those of [`gpu`](Self::gpu).
     ///
-    /// ```no_run
+    /// ```
+    /// # if std::env::var("FERROT_SKIP_GPU_TESTS").as_deref() == Ok("1") { return Ok(()); }
     /// use ferrot::{Backend, Device};
     ///
     /// // The second GPU, or the first if the machine has only one.
@@ -177,7 +179,7 @@ impl Device {
     /// Returns the best hardware GPU that works, which is the one that [`auto`](Self::auto) uses, or `None`
     /// if there is none. The process keeps that GPU open until it fails, so later calls are cheap.
     ///
-    /// ```no_run
+    /// ```
     /// use ferrot::{Device, Precision};
     ///
     /// let device = Device::hardware_gpu().unwrap_or_else(|| Device::cpu(Precision::Auto));
@@ -197,7 +199,8 @@ impl Device {
     ///
     /// The GPU takes passes of 2²⁸ multiply-adds or more, which is about 4,200 points a side in 3-D.
     ///
-    /// ```no_run
+    /// ```
+    /// # if std::env::var("FERROT_SKIP_GPU_TESTS").as_deref() == Ok("1") { return Ok(()); }
     /// use ferrot::{Device, Problem, Sinkhorn};
     ///
     /// let device = Device::gpu()?.or_cpu();
@@ -229,7 +232,8 @@ impl Device {
     ///
     /// It uses `SHADER_F64` if the application has requested that feature, and never uses matrix units.
     ///
-    /// ```no_run
+    /// ```
+    /// # if std::env::var("FERROT_SKIP_GPU_TESTS").as_deref() == Ok("1") { return Ok(()); }
     /// use ferrot::{Backend, Device, wgpu};
     ///
     /// let instance = wgpu::Instance::new(wgpu::InstanceDescriptor::new_without_display_handle_from_env());

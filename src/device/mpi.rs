@@ -25,15 +25,17 @@ use crate::ops::{Accuracy, Meter, Prepared, Uploaded};
 /// with that message. MPI is called only from the calling thread, so the thread level `Threading::Funneled`
 /// suffices, and a lower level is an error.
 ///
-/// ```no_run
+/// ```
 /// use ferrot::mpi::rsmpi::{Threading, initialize_with_threading};
 /// use ferrot::{Device, Problem, Sinkhorn};
 ///
 /// let (universe, _) = initialize_with_threading(Threading::Funneled).expect("MPI starts once");
-/// let value = ferrot::mpi::run(&universe.world(), Device::gpu(), |device| {
+/// let value = ferrot::mpi::run(&universe.world(), Ok(Device::auto()), |device| {
 ///     let problem = Problem::from_cost_matrix([[2.0]], [1.0], [1.0])?;
 ///     Sinkhorn::default().solve(device, &problem).map(|solution| solution.value())
 /// })?;
+/// // Only rank 0 has the value.
+/// assert!(value.is_none_or(|value| (value - 2.0).abs() < 1e-3));
 /// # Ok::<(), ferrot::Error>(())
 /// ```
 pub fn run<T: Send, E: From<Error> + Display + Send>(

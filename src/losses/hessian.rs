@@ -174,7 +174,10 @@ impl Loss {
         let problem = Objective::new(self.clone(), device, problem)?.problem;
         let (mut kernel, mut solutions) = (None, Vec::new());
         match self {
-            Loss::Mmd(own) => kernel = Some(own.check(&problem).map(|()| *own)?),
+            Loss::Mmd(own) => {
+                own.check(&own.with_own_cost(&problem)?)?;
+                kernel = Some(*own);
+            }
             Loss::Transport(solver) | Loss::Divergence(solver) => {
                 solutions.push(solve_for_derivatives(solver, device, &problem)?);
                 solutions[0].entropic()?;

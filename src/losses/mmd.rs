@@ -69,16 +69,20 @@ impl Kernel {
         self.check_scale()
     }
 
+    /// Returns `problem` under the cost that this kernel is a function of. Fails if its points do not suit that
+    /// cost, as when the two sides differ in dimension.
+    pub(super) fn with_own_cost(self, problem: &Problem) -> Result<Problem> {
+        let cost = if let Kernel::Gaussian(_) = self { Cost::SqEuclidean } else { Cost::Euclidean };
+        let problem = problem.clone().cost(cost);
+        problem.geometry.check()?;
+        Ok(problem)
+    }
+
     /// Computes the MMD's term `T(α, β) = −2 ΣΣ α_i β_j k(x_i, y_j)`, with gradients for the sides in
     /// `wanted`. The factor −2 gives the MMD the form of a Sinkhorn divergence:
     /// `T(α, β) − ½T(α, α) − ½T(β, β)`.
     pub(super) fn term(self, device: &Device, problem: &Problem, wanted: &[Side]) -> Result<LossTerm> {
-        let problem = problem.clone().cost(if let Kernel::Gaussian(_) = self {
-            Cost::SqEuclidean
-        } else {
-            Cost::Euclidean
-        });
-        problem.geometry.check()?;
+        let problem = self.with_own_cost(problem)?;
         let term = match self {
             Kernel::Gaussian(sigma) => exponential_term(device, &problem, 2.0 * sigma * sigma, wanted),
             Kernel::Laplacian(scale) => exponential_term(device, &problem, scale, wanted),

@@ -26,7 +26,8 @@ impl Solution {
     /// It fails if the problem has a cost matrix, if the buffer or its stride is too small, or if the GPU
     /// fails.
     ///
-    /// ```no_run
+    /// ```
+    /// # if std::env::var("FERROT_SKIP_GPU_TESTS").as_deref() == Ok("1") { return Ok(()); }
     /// use ferrot::{Device, Measure, Problem, Sinkhorn};
     ///
     /// let device = Device::gpu()?;
@@ -62,7 +63,8 @@ impl Solution {
     /// It fails if the problem has a cost matrix, if the buffer or its stride is too small, or if the GPU
     /// fails.
     ///
-    /// ```no_run
+    /// ```
+    /// # if std::env::var("FERROT_SKIP_GPU_TESTS").as_deref() == Ok("1") { return Ok(()); }
     /// use ferrot::{Device, Measure, Problem, Sinkhorn};
     ///
     /// let device = Device::gpu()?;
@@ -85,7 +87,8 @@ impl Solution {
     /// It fails if the problem has a cost matrix, if the buffer or its stride is too small, or if the GPU
     /// fails.
     ///
-    /// ```no_run
+    /// ```
+    /// # if std::env::var("FERROT_SKIP_GPU_TESTS").as_deref() == Ok("1") { return Ok(()); }
     /// use ferrot::{Device, Measure, Problem, Sinkhorn};
     ///
     /// let device = Device::gpu()?;

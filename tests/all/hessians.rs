@@ -186,6 +186,11 @@ fn bad_directions_and_exact_plans_are_refused() {
             .to_string()
             .contains("epsilon")
     );
+    let in_2d = Measure::uniform([[0.0, 1.0]]).unwrap();
+    for loss in [loss.clone(), Loss::Mmd(Kernel::Gaussian(1.0))] {
+        let error = loss.hessian(&device, &Problem::new(&a, &in_2d)).unwrap_err().to_string();
+        assert!(error.contains("dimension"), "{error}");
+    }
     let hessian = loss.hessian(&device, &Problem::new(&a, &a).epsilon(0.1)).unwrap();
     for (direction, cause) in [
         (Direction::default().points_a([[1.0, 2.0]]), "is 1 × 2"),

@@ -137,7 +137,7 @@ pub(super) fn matrix_side(adapter: &Adapter) -> Option<usize> {
     [16, 8].into_iter().find(has_side)
 }
 
-/// Opens a device with the adapter's full limits and the required `features`. It also enables f64, the
+/// Opens a device with the adapter's full limits and the required wgpu `features`. It also enables f64, the
 /// pipeline cache and matrix units where the adapter offers them.
 #[allow(unsafe_code, reason = "matrix units are an experimental feature of wgpu")]
 pub(super) fn open(adapter: &Adapter, features: Features) -> Result<(wgpu::Device, wgpu::Queue)> {

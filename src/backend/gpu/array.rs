@@ -32,23 +32,26 @@ const MAX_PRODUCT_TERMS: usize = 512;
 /// The column tiles per f32 partial sum when two matrices are compared. The host adds the partial sums in
 /// f64.
 const SEGMENT_COLUMN_TILES: usize = 16;
-/// The most rows of the plan that one dispatch of `contract_directly` adds into an f32 sum.
+/// When the Gromov-Wasserstein distortion is summed term by term, the most rows of the plan that one dispatch
+/// adds into an f32 sum.
 const MAX_DISTORT_ROWS: usize = 64;
 /// The time to load and store one matrix entry, in multiply-adds.
 const LOAD_WORK: usize = 8;
-/// The time to compute one term `|x − y|^p`, in multiply-adds.
+/// The time to compute one term `|x − y|^p` of the Gromov-Wasserstein distortion, in multiply-adds.
 const POWER_WORK: usize = 32;
 
 /// A dense f32 matrix in GPU memory, stored as a grid of blocks.
 pub(crate) struct GpuArray {
     context: Arc<Context>,
-    /// The ranges of rows (index 0) and of columns (index 1) that delimit the blocks.
+    /// The ranges of rows (index 0) and of columns (index 1) that cut the matrix into blocks, each of which
+    /// fits in one GPU binding.
     chunks: [Vec<Range<usize>>; 2],
-    /// The blocks' buffers, indexed by chunk of rows and then by chunk of columns.
+    /// The GPU buffers of the matrix's blocks, indexed by chunk of rows and then by chunk of columns.
     blocks: Vec<Vec<Buffer>>,
 }
 
-/// Returns the number of columns that a block stores for `chunk`: its length, padded to whole column tiles.
+/// Returns the number of columns that a matrix block stores for `chunk`: its length, padded to whole column
+/// tiles.
 fn lines(chunk: &Range<usize>) -> usize {
     chunk.len().next_multiple_of(TILE_COLUMNS)
 }
@@ -61,7 +64,7 @@ struct OutputBlock<'a> {
     /// The block's position: the index of its chunk of rows, and of its chunk of columns.
     at: [usize; 2],
     vec4s: usize,
-    /// The number of columns, padding included.
+    /// The number of columns in this block of the matrix, padded to whole column tiles.
     lines: usize,
     column_tiles: usize,
 }
@@ -161,7 +164,7 @@ impl GpuArray {
 
     /// Returns the buffers through which a product with `tiling` reads the block `at`. That is the block
     /// itself, except for matrix units, which read its f16 parts and its rows' inverse scales. The dispatch
-    /// that computes those is appended to `target`.
+    /// that computes those is appended to the dispatches of the result block `target`.
     fn operand(&self, target: &mut OutputBlock, at: [usize; 2], tiling: Tiling) -> Result<Vec<Buffer>> {
         let Tiling::MatrixUnits(side) = tiling else { return Ok(vec![self.block(at).clone()]) };
         let shape = [vec4s(&self.chunks[0][at[0]]), lines(&self.chunks[1][at[1]])];

@@ -22,8 +22,8 @@ use crate::ops::adapters::{AxisKernels, GridPasses, grid_pass_terms};
 use crate::ops::lowering::kernels::FAR;
 use crate::ops::{Meter, Processor};
 
-/// The results that one thread computes: four output cells along the axis, at each of four positions on the
-/// other axes.
+/// The number of results that one thread computes in the log-sum-exp along a grid axis: four output cells
+/// along the axis, at each of four positions on the other axes.
 const THREAD_OUTPUTS: usize = 16;
 
 /// The GPU's kernel for the log-sum-exp along one axis of a grid.
@@ -41,8 +41,9 @@ pub(crate) struct GpuAxisCosts {
 type BufferOffset = (Buffer, usize);
 
 impl GpuAxes {
-    /// Applies the log-sum-exp of each axis in `tables` to `data`, and reads the result back. It generalises
-    /// [`AxisKernels::run`] to a term having the weight `2^(inverse_temperature · term)`.
+    /// Applies the log-sum-exp of each grid axis in `tables` to `data`, and reads the result back. Unlike
+    /// [`AxisKernels::run`], which fixes the inverse temperature at 1, it gives a term the weight
+    /// `2^(inverse_temperature · term)`.
     pub fn run_at(
         &self,
         inverse_temperature: f64,
@@ -67,8 +68,8 @@ impl GpuAxes {
         })
     }
 
-    /// Returns the dispatches that apply the log-sum-exp of each axis in `tables` to `data`, in order. The
-    /// last axis multiplies its output by `sign` and writes it to `result`.
+    /// Returns the dispatches that apply the log-sum-exp of each grid axis in `tables` to `data`, in order.
+    /// The last axis multiplies its output by `sign` and writes it to `result`.
     fn dispatches(
         &self,
         tables: &[&GpuAxisCosts],
@@ -149,7 +150,8 @@ impl AxisKernels for GpuAxes {
 /// to an iteration loop on the GPU.
 struct GridSource {
     axes: GpuAxes,
-    /// The table of each axis, indexed by the side of the rows.
+    /// Each grid axis's table of negated one-dimensional costs, indexed by the side of the rows and then by
+    /// axis.
     tables: [Vec<GpuAxisCosts>; 2],
 }
 

@@ -8,7 +8,7 @@ use super::tuning::Tuning;
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::simd::Float;
 
-/// The points in one f32 panel: 16.
+/// The number of points in one f32 panel, the group of 16 whose coordinates are interleaved in memory.
 pub(super) const PANEL: usize = <f32 as Float>::LANES;
 /// The most features that one reduction sums in registers. More would need over 128 registers per thread.
 pub(super) const MAX_CHANNELS: usize = 8;
@@ -21,7 +21,7 @@ pub(super) fn vec4s(chunk: &Range<usize>) -> usize {
     chunk.len().next_multiple_of(PANEL) / 4
 }
 
-/// Returns `values[chunk]` as f32, extended with `padding` to a whole number of panels.
+/// Returns `values[chunk]` as f32, extended with `padding` to whole panels of 16 points.
 pub(super) fn padded(values: &[f64], chunk: &Range<usize>, padding: f64) -> Vec<f32> {
     let mut numbers: Vec<f32> = values[chunk.clone()].iter().map(|&value| value as f32).collect();
     numbers.resize(4 * vec4s(chunk), padding as f32);
@@ -33,8 +33,8 @@ pub(super) fn max_block_entries(tuning: &Tuning) -> usize {
     tuning.binding_bytes.min(MAX_BLOCK_BYTES) / 4
 }
 
-/// Returns the most points in a chunk, such that their coordinates and their partial sums each fit in one
-/// binding, and one dispatch has enough workgroups for all of them.
+/// Returns the most points in a chunk, such that their coordinates and a pass's partial sums for them each
+/// fit in one GPU binding, and one dispatch has enough workgroups for all of them.
 pub(super) fn max_chunk_len(tuning: &Tuning, dimension: usize) -> usize {
     // The partial sums per row that one workgroup writes. Each split has a maximum score, a sum of weights
     // and one sum per channel. The worst case is one split with `MAX_CHANNELS` channels or, in high

@@ -23,7 +23,7 @@ use crate::error::{Error, Result};
 use crate::ops::meter::{Meter, Phase, PhaseGuard};
 use crate::strategy::DeviceProfile;
 
-/// On a fast device, dispatches are enlarged until about this many of them fill one submission.
+/// On a fast device, dispatches are enlarged until about this many of them fill one submission's time budget.
 const DISPATCHES_PER_SUBMISSION: usize = 8;
 /// The largest factor by which one measurement may raise the estimate of the device's speed. If the host
 /// polls late, a submission appears to have taken no time, which would inflate the estimate without bound.
@@ -44,18 +44,21 @@ pub(crate) struct Context {
     pub meter: Meter,
     /// GPU timestamp queries around each submission. `Some` only on a device opened for benchmarking.
     pub(super) stopwatch: Option<Arc<Stopwatch>>,
-    /// For each [`KernelFamily`], the first tiling that passed the known-answer check. Unset until checked.
+    /// For each [`KernelFamily`], the first tiling that passed the known-answer check, a test for a faulty
+    /// driver. Unset until checked.
     pub checked_tilings: Arc<[OnceLock<Tiling>; KernelFamily::ALL.len()]>,
     /// Whether the separable-grid kernel (`axis.wgsl`) has passed its known-answer check.
     pub has_checked_axes: Arc<AtomicBool>,
     /// Whether the extended-precision kernels passed their known-answer check. Unset until checked.
     pub precise_passes_are_right: Arc<OnceLock<bool>>,
-    /// The known-answer check of the kernel for [`Payload::Product`](super::shader::Payload::Product), which
-    /// multiplies a block's weights by the columns' features. It runs once, before that kernel's first use.
+    /// The known-answer check of the *second product*, the kernel that multiplies a block's weights by the
+    /// columns' features. It runs before that kernel's first use, and returns true if the kernel is right.
     pub check_second_product: fn(&Context) -> bool,
-    /// The cached result of `check_second_product`.
+    /// Whether the kernel that multiplies a block's weights by the columns' features passed its known-answer
+    /// check. Unset until checked.
     second_product_is_right: Arc<OnceLock<bool>>,
-    /// For each [`KernelFamily`], the fastest tiling timed so far and its speed. `None` until timed.
+    /// For each [`KernelFamily`], the tiling that timing on this adapter selected, and its speed. `None`
+    /// until timed.
     pub measured: Arc<Mutex<[Option<KernelTiming>; KernelFamily::ALL.len()]>>,
     pub pipelines: Arc<Pipelines>,
     pool: Arc<BufferPool>,
@@ -74,8 +77,8 @@ impl Context {
         Self::open_with(adapter, wgpu::Features::empty())
     }
 
-    /// Opens `adapter` with `features` in addition to those that the kernels use, and watches for device
-    /// loss.
+    /// Opens `adapter` with the wgpu `features` in addition to those that the kernels use, and watches for
+    /// device loss.
     pub(super) fn open_with(adapter: &wgpu::Adapter, features: wgpu::Features) -> Result<Self> {
         let (device, queue) = adapter::open(adapter, features)?;
         let mut context = Self::wrap(device, queue);
@@ -111,8 +114,8 @@ impl Context {
         }
     }
 
-    /// Returns a handle on which the kernels of `family` use `tiling`, and every other family keeps its
-    /// current one. Automatic checking and tuning of tilings are turned off.
+    /// Returns a handle on this device on which the kernels of `family` use `tiling`, and every other family
+    /// keeps its current one. Automatic checking and tuning of tilings are turned off.
     pub fn with_tiling(&self, family: KernelFamily, tiling: Tiling) -> Arc<Self> {
         let mut tuning = Tuning { may_tune: false, ..self.tuning };
         tuning.tiles = KernelFamily::ALL.map(|own| if own == family { tiling } else { self.tile(own) });
@@ -121,8 +124,9 @@ impl Context {
 
     /// Returns a handle that runs the code paths of large problems at any size, so that tests can reach them.
     ///
-    /// High-dimensional clouds have their costs stored if `stores` is true, and are screened and sampled
-    /// otherwise. An iteration's O(N) update is shared among several workgroups.
+    /// If `stores` is true, high-dimensional clouds have their costs stored. Otherwise their passes skip
+    /// negligible blocks and sample the Gibbs kernel. An iteration's O(N) update is shared among several
+    /// workgroups.
     pub fn as_if_large(&self, stores: bool) -> Arc<Self> {
         let tiles = KernelFamily::ALL.map(|family| self.tile(family));
         let work_per_byte = if stores { 0.0 } else { f64::INFINITY };
@@ -136,8 +140,9 @@ impl Context {
         Arc::new(Self { tuning: self.tuning.with_submission_time(time), ..self.clone() })
     }
 
-    /// Returns a handle whose dispatches are as large as the device's measured speed allows. Use it only for
-    /// passes whose work is known in advance, as an underestimate could trigger the driver's watchdog.
+    /// Returns a handle whose dispatches grow with the device's speed, unless tuning is off and no speed is
+    /// assumed. Use it only for passes whose work is known in advance, as an underestimate could trigger the
+    /// driver's watchdog.
     pub(super) fn with_long_dispatches(&self) -> Arc<Self> {
         let dispatch_work = self.tuning.dispatch_work.max(self.submission_work() / DISPATCHES_PER_SUBMISSION);
         let may_grow = self.tuning.may_tune || self.tuning.assumed_rate.is_some();
@@ -145,8 +150,8 @@ impl Context {
         Arc::new(Self { tuning, ..self.clone() })
     }
 
-    /// Returns whether passes may be screened. Screening needs a 64 x 64 block tiling, so this is false if
-    /// the known-answer check rejected the default block tiling in favour of a register tiling.
+    /// Returns whether this device can run screened passes, which skip negligible 64 x 64 blocks of pairs. It
+    /// is false if the known-answer check rejected the default block tiling in favour of a register tiling.
     pub(super) fn may_screen(&self) -> bool {
         let family = KernelFamily::HighDimension as usize;
         !self.tuning.tiles[family].is_block()
@@ -199,8 +204,8 @@ impl Context {
         (self.with_meter(&self.meter.for_trials()), self.meter.phase(Phase::Open))
     }
 
-    /// Returns the tiling to use for `family`: the fastest one measured, or else the first that passed the
-    /// known-answer check, or else the default.
+    /// Returns the tiling to use for `family`: the one that timing selected, or else the first that passed
+    /// the known-answer check, or else the default.
     pub fn tile(&self, family: KernelFamily) -> Tiling {
         let measured = lock(&self.measured)[family as usize].map(|measured| measured.tile);
         let checked = self.checked_tilings[family as usize].get().copied();
@@ -217,7 +222,8 @@ impl Context {
         lock(&self.lost).as_ref().map(|reason| Error::Gpu(format!("the device was lost: {}", reason.trim())))
     }
 
-    /// Passes `result` through, and keeps the first error for [`Self::fatal_error`] to report.
+    /// Passes through the `result` of a submission or a wait. The first error marks the device as unusable,
+    /// and is kept for [`Self::fatal_error`] to report.
     pub(super) fn recording_failure<T>(&self, result: Result<T>) -> Result<T> {
         result.inspect_err(|error| drop(self.queue_failure.set(error.clone())))
     }
@@ -227,8 +233,8 @@ impl Context {
     pub(super) fn submission_work(&self) -> usize {
         let mut rate = self.tuning.assumed_rate.unwrap_or(*lock(&self.rate));
         if rate == 0.0 {
-            // No submission has been timed yet, as screened passes are not. Fall back on the speeds measured
-            // during tuning, halved because each is that of a family's fastest kernel.
+            // No submission has been timed yet, as happens if all passes skip blocks by screening. Fall back
+            // on the speeds measured during tuning, halved because each is that of a family's fastest kernel.
             rate = lock(&self.measured)
                 .iter()
                 .flatten()
@@ -311,8 +317,8 @@ impl Context {
         self.wait(self.submit(None)?)
     }
 
-    /// Takes a buffer from the pool, or creates one. The flag is true for a reused buffer, which still holds
-    /// its old contents. A `MAP_WRITE` buffer is returned mapped.
+    /// Takes a GPU buffer from the pool of idle ones, or creates one. The returned flag is true for a reused
+    /// buffer, which still holds its old contents. A `MAP_WRITE` buffer is returned mapped.
     fn lease(&self, bytes: usize, usage: BufferUsages) -> Result<(Buffer, bool)> {
         if let Some(used) = self.pool.take(bytes, usage) {
             return Ok((used, true));
@@ -348,7 +354,8 @@ impl Context {
         Ok(buffer)
     }
 
-    /// Uploads `states` into a buffer that kernels can bind either as writable storage or as a uniform.
+    /// Uploads the per-pass settings `states`, one for each problem, into a buffer that kernels can bind
+    /// either as writable storage or as a uniform.
     pub(super) fn pass_states(&self, states: &[PassState]) -> Result<Buffer> {
         self.upload_as(states, STORAGE | BufferUsages::UNIFORM)
     }

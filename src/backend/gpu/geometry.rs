@@ -31,26 +31,29 @@ use crate::strategy::MIN_MATRIX_UNIT_DIMENSION;
 /// column tile must fit within `LOOP_BUDGET`.
 const MAX_DIMENSIONS: usize = LOOP_BUDGET - 10_000;
 
-/// The limit on the mean rounding error that [`Tiling::Centred`] may cause in the marginals, as a multiple of
-/// the solver's tolerance.
+/// The centred softmin kernel ([`Tiling::Centred`]) is used only if its estimated relative rounding error in
+/// the marginals, averaged over rows, is under this multiple of the solver's tolerance.
 const CENTRED_MEAN_ERROR: f64 = 0.1;
-/// The limit on the rounding error that [`Tiling::Centred`] may cause in any one row's marginal, as a
-/// multiple of the solver's tolerance. It is loose because only a few row tiles span a gap between clusters.
+/// The centred softmin kernel ([`Tiling::Centred`]) is used only if its estimated relative rounding error in
+/// every row's marginal is under this multiple of the solver's tolerance. The limit is loose because only a
+/// few row tiles span a gap between clusters.
 const CENTRED_WORST_ERROR: f64 = 30.0;
 
 /// Both sides' points, or their cost matrix, in GPU buffers and in kernel units.
 pub(super) struct GpuGeometry {
     pub(super) context: Arc<Context>,
     form: Form,
-    /// The tiling of a softmin pass that the host drives. It is never [`Tiling::Centred`], which without the
-    /// previous softmin as a bound is no faster and rounds a little more.
+    /// The tiling of a softmin pass that the host requests singly, outside an iteration loop on the GPU. It
+    /// is never [`Tiling::Centred`], which without the previous softmin as a bound is no faster and rounds a
+    /// little more.
     pub(super) tiling: Tiling,
     /// The tiling of the softmin in an iteration on the GPU, which has the previous softmin and so may be
     /// [`Tiling::Centred`].
     pub(super) iteration_tiling: Tiling,
     /// The number of coordinates per point, or 0 for a stored cost matrix.
     dimension: usize,
-    /// The ranges of point indices that each fit in a binding, indexed by side.
+    /// For each side, the ranges of point indices into which it is cut so that every buffer fits in one GPU
+    /// binding.
     pub(super) chunks: [Vec<Range<usize>>; 2],
     /// Indexed by side, then by chunk: one buffer of points or, for stored costs, one buffer of costs for
     /// each chunk of the other side.
@@ -64,7 +67,8 @@ pub(super) struct GpuGeometry {
 /// A tile pattern on the host, which serves as a cache key by its address, and its copy on the GPU.
 type UploadedPattern = (Weak<TilePattern>, Arc<UploadedLists>);
 
-/// The pairs between one chunk of rows and one chunk of columns.
+/// The pairs between one chunk of rows and one chunk of columns. A chunk is a range of points that fits in
+/// one GPU binding.
 #[derive(Clone, Copy)]
 pub(super) struct ChunkPair<'a> {
     /// The side whose points are the rows.
@@ -82,17 +86,18 @@ pub(super) struct ChunkPair<'a> {
 #[derive(Clone, Copy)]
 pub(super) enum VisitedColumns<'a> {
     All,
-    /// The column tiles in lists that the host computed and uploaded.
+    /// The rows visit the column tiles that the host's tile search listed and uploaded.
     Listed(&'a UploadedLists),
-    /// The column tiles in lists that the GPU's tile search writes, with the plan that sizes the dispatches.
+    /// The rows visit the column tiles that the GPU's own tile search lists. The `TilePlan` sizes the
+    /// dispatches.
     Masked(&'a TileLists, TilePlan),
-    /// In a batch, the columns of the row's own problem. The value is the padded number of points per
-    /// problem.
+    /// In a batch, each row visits only the columns of its own problem. The value is the padded number of
+    /// points per problem.
     OwnSlot(usize),
-    /// The 64 x 64 blocks that the screening mask keeps.
+    /// The rows visit the 64 x 64 blocks of pairs that the screening mask marks as not negligible.
     Kept(&'a Screen),
-    /// Every column, but only for the rows that failed the screening check, whose part of the mask is
-    /// rebuilt.
+    /// The rows whose bound on their skipped mass failed its check visit every column, and rebuild their part
+    /// of the screening mask. The other rows do nothing.
     Screening(&'a Screen),
 }
 
@@ -115,7 +120,8 @@ impl<'a> VisitedColumns<'a> {
     }
 }
 
-/// Returns whether the row tiles of both sides are small enough for [`Tiling::Centred`] to meet `tolerance`.
+/// Returns whether the row tiles of both sides are spatially compact enough for [`Tiling::Centred`] to meet
+/// `tolerance`.
 ///
 /// That kernel rounds a row's exponents about three times at the magnitude `|x − c|²`, where `c` is the first
 /// point of the row's tile. In kernel units ε is about 1, so the row's relative error is about
@@ -138,8 +144,8 @@ fn row_tiles_are_compact(source: &impl Coordinates, tolerance: f64) -> bool {
 
 impl GpuGeometry {
     /// Uploads the points or costs of `source`, and chooses the tilings that are accurate enough for the
-    /// target residual `tolerance`. If `stores_costs` is true, chunks are small enough that the costs between
-    /// any two fit in a binding. Too high a dimension is an `Error::TooLarge`.
+    /// target residual `tolerance`. If `stores_costs` is true, the points are cut into chunks small enough
+    /// that the costs between any two fit in a binding. Too high a dimension is an `Error::TooLarge`.
     pub fn new(
         context: &Arc<Context>,
         source: &impl Coordinates,
@@ -267,7 +273,8 @@ impl GpuGeometry {
         self.halves.as_ref().map_or(1.0, |halves| halves.product_scale)
     }
 
-    /// Allocates the screening state for the rows of `side`. Each side must be a single chunk.
+    /// Allocates the screening mask and bounds with which passes over the rows of `side` skip negligible
+    /// blocks of pairs. Each side must be a single chunk.
     pub(super) fn new_screen(&self, side: Side) -> Result<Screen> {
         Screen::new(&self.context, [self.len(side), self.len(side.other())])
     }
@@ -298,7 +305,8 @@ impl GpuGeometry {
         self.chunks[side].last().map_or(0, |chunk| chunk.end)
     }
 
-    /// Returns the number of pairs that a pass over `lists` visits, or N x M if there are none.
+    /// Returns the number of pairs that a pass over the tile `lists` visits, or N x M for `None`, a dense
+    /// pass.
     pub(super) fn pairs_in(&self, lists: Option<&UploadedLists>) -> usize {
         self.pairs_in_tiles(lists.map(UploadedLists::tiles))
     }
@@ -350,7 +358,8 @@ impl GpuGeometry {
     }
 
     /// Returns the default [`BlockSize`] for all the pairs of `chunk_pair`: one vec4 of rows per thread, one
-    /// split, and only the work of scoring. Callers override the fields in which their kernel differs.
+    /// thread per row, and only the work of scoring. Callers override the fields in which their kernel
+    /// differs.
     pub(super) fn block(&self, chunk_pair: ChunkPair) -> BlockSize {
         BlockSize {
             vec4s: 0..vec4s(&self.chunks[chunk_pair.side][chunk_pair.rows]),
@@ -370,8 +379,8 @@ impl GpuGeometry {
     /// Returns the dispatches that run `kernel` over the pairs in `block`, within the device's limits.
     ///
     /// `inputs` is the bias, then any further buffers that the kernel reads. `params(is_first)` gives the
-    /// parameters after the window, where `is_first` is true if no earlier dispatch has visited the same
-    /// rows.
+    /// kernel's own uniform parameters, which follow the [`WindowParams`], where `is_first` is true if no
+    /// earlier dispatch has visited the same rows.
     pub(super) fn dispatches<P: Pod>(
         &self,
         chunk_pair: ChunkPair,
@@ -425,8 +434,8 @@ impl GpuGeometry {
         dispatches.collect()
     }
 
-    /// Returns the [`WindowParams`] that all dispatches over a pair of chunks share. The fields that select
-    /// one dispatch's rows, steps and splits are left at 0.
+    /// Returns the uniform parameters that all dispatches over a chunk of rows and a chunk of columns share.
+    /// The fields that select one dispatch's rows, steps and splits are left at 0.
     pub(super) fn header(
         &self,
         ChunkPair { side, columns, columns_visited, bias_offset, .. }: ChunkPair,
@@ -454,8 +463,8 @@ impl GpuGeometry {
         }
     }
 
-    /// Cuts `block` into the ranges of rows and steps of its dispatches. If the host listed the tiles, each
-    /// range comes with the segment of the lists that it reads.
+    /// Cuts the pairs in `block` into the ranges of rows and of column tiles that each dispatch covers. If
+    /// the host listed the tiles, each range comes with the segment of the lists that it reads.
     fn windows<'a>(
         &self,
         chunk_pair: ChunkPair<'a>,

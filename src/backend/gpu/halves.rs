@@ -20,24 +20,27 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::ops::lowering::Coordinates;
 
-/// The upper bound on a cloud's coordinates after scaling, safely below f16's maximum of 65,504.
+/// The upper bound on a cloud's coordinates once they are scaled for conversion to f16 for matrix units,
+/// safely below f16's maximum of 65,504.
 const LARGEST_HALF: f32 = 32_768.0;
-/// The least mean absolute coordinate, after scaling, for which matrix units are used. A low part is about
-/// 2⁻¹¹ of its number, and hardware may flush values under 2⁻¹⁴ to zero, so this keeps the error near f32's.
+/// The least mean absolute coordinate, after scaling into f16's range, for which matrix units are used. The
+/// low f16 part is about 2⁻¹¹ of its number, and hardware may flush values under 2⁻¹⁴ to zero, so this keeps
+/// the error near f32's.
 const MIN_TYPICAL_HALF: f32 = 128.0;
 
 /// Both sides' points on the GPU, scaled and split into high and low f16 parts for matrix units.
 pub(super) struct Halves {
-    /// The split points, indexed by side and then by chunk.
+    /// The points' high and low f16 parts, indexed by side and then by chunk.
     pub buffers: [Vec<Buffer>; 2],
-    /// `1 / (scale_a · scale_b)`: the factor that undoes both sides' scaling in an inner product.
+    /// `1 / (scale_a · scale_b)`: the factor that undoes both sides' scaling into f16's range in an inner
+    /// product.
     pub product_scale: f32,
 }
 
 impl Halves {
-    /// Splits the uploaded `points` on the GPU, for matrix units whose fragments are `matrix_side` square.
-    /// Returns `None` if the coordinates span too wide a range for f16, or a split chunk would exceed a
-    /// binding.
+    /// Splits the uploaded `points` into high and low f16 parts on the GPU, for matrix units whose fragments
+    /// are `matrix_side` square. Returns `None` if the coordinates span too wide a range for f16, or a split
+    /// chunk would exceed a binding.
     pub fn new(
         context: &Arc<Context>,
         source: &impl Coordinates,
@@ -106,8 +109,9 @@ pub(super) fn split(
     Ok((dispatch, [halves, inverse_scales]))
 }
 
-/// Returns the largest power of two that keeps `coordinates` (whole panels) within `LARGEST_HALF`. `None` if
-/// that scale is extreme, or leaves the mean absolute coordinate under `MIN_TYPICAL_HALF`.
+/// Returns the factor that scales `coordinates` (whole panels) into f16's range: the largest power of two
+/// that keeps them within `LARGEST_HALF`. `None` if that scale is extreme, or leaves the mean absolute
+/// coordinate under `MIN_TYPICAL_HALF`.
 fn scale_for(coordinates: &[f32]) -> Option<f32> {
     let (mut largest, mut total) = ([0.0f32; PANEL], [0.0f64; PANEL]);
     for line in coordinates.as_chunks::<PANEL>().0 {

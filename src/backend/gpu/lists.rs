@@ -12,16 +12,19 @@ use crate::ops::lowering::{TILE_COLUMNS, TILE_ROWS, TilePattern};
 /// One buffer of uploaded tile lists: those of consecutive row tiles, restricted to one chunk of columns.
 #[derive(Clone)]
 pub(super) struct ListSegment {
-    /// The row tiles that this segment covers, counted from the start of their chunk.
+    /// The row tiles whose lists of column tiles are in this buffer, counted from the start of their chunk of
+    /// rows.
     pub row_tiles: Range<usize>,
     /// The number of column tiles in each row tile's list.
     pub lens: Vec<usize>,
-    /// The lists on the GPU, in the layout that `shaders/columns/listed.wgsl` reads.
+    /// The row tiles' lists of column tiles on the GPU, in the layout that `shaders/columns/listed.wgsl`
+    /// reads.
     pub buffer: Buffer,
 }
 
-/// A [`TilePattern`] on the GPU, indexed by chunk of rows and then by chunk of columns. Each pair of chunks
-/// has one or more segments, which together cover all its row tiles.
+/// The host's lists of the tiles that a sparse pass visits ([`TilePattern`]) on the GPU, indexed by chunk of
+/// rows and then by chunk of columns. Each pair of chunks has one or more buffers, which together cover all
+/// its row tiles.
 #[derive(Clone)]
 pub(super) struct UploadedLists(pub Vec<Vec<Vec<ListSegment>>>);
 

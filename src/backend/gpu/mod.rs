@@ -84,8 +84,8 @@ pub(crate) struct Gpu {
     geometry: GpuGeometry,
     /// The cache of all N x M costs, for high-dimensional clouds that are small enough to store them.
     store: Option<CostStore>,
-    /// `Some` if passes may be screened, as for high-dimensional clouds too large to store their costs. The
-    /// strategy decides when screening starts, and the budget limits the memory of the sampled kernel.
+    /// `Some` if passes may be screened (skip the blocks of pairs that a dense pass found negligible). The
+    /// strategy decides when that starts, and the budget limits the memory for sampling the Gibbs kernel.
     screening: Option<(Strategy, MemoryBudget)>,
     /// The k-d tree of each side's points, if the GPU itself searches for the tiles that hold mass.
     trees: Option<[TileTree; 2]>,
@@ -96,8 +96,9 @@ pub(crate) struct Gpu {
 }
 
 impl Gpu {
-    /// Uploads the points or costs of `source`, and sets up the cheaper passes that `strategy` allows.
-    /// `tolerance` is the target residual, which determines how much rounding error the kernels may have.
+    /// Uploads the points or costs of `source`, and sets up the cost cache, tile search or screening that
+    /// `strategy` allows. `tolerance` is the target residual, which determines how much rounding error the
+    /// kernels may have.
     pub fn new(
         context: &Arc<Context>,
         source: &impl Coordinates,
@@ -157,14 +158,14 @@ impl Gpu {
         }
     }
 
-    /// Returns the geometry as a stored cost matrix, computing it first if `remaining_passes` justifies that.
-    /// `None` means that the pass should compute its costs from the points.
+    /// Returns the clouds' cached cost matrix, computing it first if `remaining_passes` justifies that and
+    /// memory allows. `None` means that the pass should compute its costs from the points.
     fn stored_costs(&self, remaining_passes: usize) -> Option<Arc<GpuGeometry>> {
         self.store.as_ref()?.for_pass(&self.geometry, remaining_passes)
     }
 
-    /// Calls `run` with a [`PassRunner`] for `pass`, after choosing among stored costs, tile search and
-    /// screening. wgpu's errors during the call are returned as `Error::Gpu`.
+    /// Calls `run` with a [`PassRunner`] for `pass`, after deciding whether the pass reads cached costs and
+    /// how it skips negligible pairs. wgpu's errors during the call are returned as `Error::Gpu`.
     fn with_runner<T>(
         &self,
         pass: KernelPass,
@@ -195,8 +196,8 @@ impl Gpu {
         Ok(result)
     }
 
-    /// Moves the workspace of `side` out, and leaves an empty one. No lock is held during a pass, so a
-    /// concurrent caller gets the empty workspace and allocates its own buffers.
+    /// Takes the reusable buffers for passes over `side`, and leaves an empty workspace. No lock is held
+    /// during a pass, so a concurrent caller gets the empty workspace and allocates its own buffers.
     fn take_workspace(&self, side: Side) -> Workspace {
         std::mem::take(&mut lock(&self.workspaces[side]))
     }
@@ -206,7 +207,8 @@ impl Gpu {
     }
 }
 
-/// Implemented on the `Arc`, because a running iteration loop keeps its own reference to the [`Gpu`].
+/// The GPU's passes over one geometry. They are implemented on the `Arc`, because a running iteration loop
+/// keeps its own reference to the [`Gpu`].
 impl Kernels for Arc<Gpu> {
     type Float = f32;
 

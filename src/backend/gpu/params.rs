@@ -52,49 +52,61 @@ shader_structs! {
         lines: u32, first_column: u32, cost_exponent: f32, side: u32, bias_offset: u32, group_stride: u32,
         slot_vec4s: u32, features: u32, blocks_per_mask_bit: u32, pilot_stride: u32,
     }
-    /// `Params` in `reduce/sums.wgsl`, after the window.
+    /// The parameters of the kernel that accumulates each row's partial log-sum-exp: `Params` in
+    /// `reduce/sums.wgsl`, after its [`WindowParams`].
     ReduceParams { vec4s: u32, starts_sums: u32, softmin_offset: u32, product_scale: f32 }
-    /// `Params` in `merge/entry.wgsl` and `screen/sampled_softmin.wgsl`, after the window.
+    /// The parameters of the kernels that merge each row's partial sums or sampled columns into its result:
+    /// `Params` in `merge/entry.wgsl` and `screen/sampled_softmin.wgsl`, after its [`WindowParams`].
     MergeParams { vec4s: u32, result_offset: u32 }
-    /// `Params` in `best.wgsl`, after the window.
+    /// The parameters of the kernel that keeps each row's `k` highest scores in a heap: `Params` in
+    /// `best.wgsl`, after its [`WindowParams`].
     BestParams { heap_vec4s: u32, k: u32 }
-    /// `Params` in `entries.wgsl`, after the window.
+    /// The parameters of the kernel that lists up to `capacity` pairs whose score exceeds their row's
+    /// threshold: `Params` in `entries.wgsl`, after its [`WindowParams`].
     EntriesParams { capacity: u32 }
-    /// `Params` in `precise/pairs.wgsl`, after the window.
+    /// The parameters of the certificate's extended-precision passes: `Params` in `precise/pairs.wgsl`, after
+    /// its [`WindowParams`].
     PreciseParams {
         rows: u32, columns: u32, starts: u32, inverse_temperature_high: f32, inverse_temperature_low: f32,
     }
-    /// `Params` in `screen/params.wgsl`, after the window.
+    /// The parameters of the kernels that check and reset the screening mask, which lets a pass skip
+    /// negligible blocks of pairs: `Params` in `screen/params.wgsl`, after its [`WindowParams`].
     ScreenParams { vec4s: u32, may_rescreen: u32, drift_groups: u32 }
-    /// `Params` in `tiles/search.wgsl`, after the window.
+    /// The parameters of one level of the k-d tree search for the tiles that hold mass: `Params` in
+    /// `tiles/search.wgsl`, after its [`WindowParams`].
     SearchParams {
         first_parent: u32, children: u32, parent_spans: u32, parent_stride: u32, child_spans: u32,
         child_lists: u32, capacity: u32, first_box: u32, log_share: f32,
     }
 
+    /// The parameters of the kernel that splits f32 numbers into high and low f16 parts for matrix units:
     /// `Params` in `halves.wgsl`.
     HalvesParams { vec4s: u32, lines: u32, padded_lines: u32, scale: f32 }
-    /// `Params` in `write_rows.wgsl`.
+    /// The parameters of the kernel that writes rows of results, such as a gradient, into an application's
+    /// GPU buffer: `Params` in `write_rows.wgsl`.
     RowsParams { first_row: u32, end_row: u32, count: u32, first_number: u32, stride: u32, width: u32 }
-    /// `Row` in `write_rows.wgsl`: where one row goes in the application's buffer, and the factor on its
-    /// means.
+    /// `Row` in `write_rows.wgsl`: where one row of results goes in the application's GPU buffer, and the
+    /// factor that multiplies that row's plan-weighted means of features.
     WrittenRow { destination: u32, factor: f32 }
-    /// `Params` in `tiles/count.wgsl`.
+    /// The parameters of the kernel that counts the tiles listed for a sparse pass, and blocks the pass if
+    /// there are over `max_tiles`: `Params` in `tiles/count.wgsl`.
     CountParams { side: u32, row_tiles: u32, max_tiles: f32 }
-    /// `Params` in `axis.wgsl`.
+    /// The parameters of the log-sum-exp along one axis of a separable grid: `Params` in `axis.wgsl`.
     AxisParams {
         first_thread: u32, end_thread: u32, lines: u32, inputs: u32, outputs: u32, data_offset: u32,
         result_offset: u32, result_sign: f32, side: u32,
     }
-    /// `Spread` in `iteration/spread.wgsl`: how an O(N) update is shared among workgroups. It precedes
-    /// [`IterationParams`] or [`CombineParams`] in a kernel's `Params`.
+    /// `Spread` in `iteration/spread.wgsl`: how an iteration's O(N) update kernel is shared among workgroups.
+    /// It precedes [`IterationParams`] or [`CombineParams`] in a kernel's `Params`.
     SpreadParams { groups: u32, walk: u32, scratch: u32 }
-    /// `Params` in `iteration/state.wgsl`, after the [`SpreadParams`].
+    /// The parameters of the O(N) update kernels between the passes of a Sinkhorn iteration: `Params` in
+    /// `iteration/state.wgsl`, after its [`SpreadParams`].
     IterationParams {
         slot_vec4s_a: u32, slot_vec4s_b: u32, vec4s_a: u32, vec4s_b: u32, translation_steps: u32, mixes: u32,
         is_symmetric: u32, allows_inexact: u32, inexact: u32,
     }
-    /// `Params` in `barycenter/combine.wgsl`, after the [`SpreadParams`].
+    /// The parameters of the kernel that ends a fixed-support barycenter iteration and computes the next
+    /// biases: `Params` in `barycenter/combine.wgsl`, after its [`SpreadParams`].
     CombineParams {
         len: u32, vec4s: u32, members: u32, is_debiased: u32, damping: f32, softness: f32, tolerance: f32,
         max_iterations: u32, min_improvement: f32, patience: u32,
@@ -131,15 +143,20 @@ shader_structs! {
     /// `Block` in `arrays/block.wgsl`: the part of a result matrix that one dispatch fills. It is the first
     /// member of the `Params` of every kernel in `arrays/`.
     BlockParams { vec4s: u32, lines: u32, first_column_tile: u32, end_column_tile: u32 }
-    /// `Params` in `arrays/product_params.wgsl`, after the [`BlockParams`].
+    /// The parameters of the matrix product `factor · A Bᵀ`, with the range of its inner index that one
+    /// dispatch sums: `Params` in `arrays/product_params.wgsl`, after its [`BlockParams`].
     ProductParams { first_line: u32, end_line: u32, operand_lines: u32, factor: f32 }
-    /// `Params` in `arrays/blend.wgsl`, after the [`BlockParams`].
+    /// The coefficients of a linear combination of two matrices: `Params` in `arrays/blend.wgsl`, after its
+    /// [`BlockParams`].
     BlendParams { left_factor: f32, right_factor: f32 }
-    /// `Params` in `arrays/transpose.wgsl`, after the [`BlockParams`].
+    /// The padded number of columns in the matrix block to transpose: `Params` in `arrays/transpose.wgsl`,
+    /// after its [`BlockParams`].
     TransposeParams { source_lines: u32 }
-    /// `Params` in `arrays/compare.wgsl`, after the [`BlockParams`].
+    /// The parameters of the kernel that sums the inner product and the L¹ distance of two matrices: `Params`
+    /// in `arrays/compare.wgsl`, after its [`BlockParams`].
     CompareParams { column_tiles: u32, segment_column_tiles: u32 }
-    /// `Params` in `arrays/distort.wgsl`, after the [`BlockParams`].
+    /// The parameters of the kernel that sums the Gromov-Wasserstein distortion term by term: `Params` in
+    /// `arrays/distort.wgsl`, after its [`BlockParams`].
     DistortParams {
         first_k: u32, end_k: u32, left_lines: u32, right_lines: u32, rows: u32, columns: u32, factor: f32,
         exponent: f32,
@@ -152,8 +169,9 @@ shader_structs! {
 }
 
 impl PassState {
-    /// Returns the state that makes the kernels run one pass over the rows of `side`. If `search_tolerance`
-    /// is given, the pass first searches for its tiles at that truncation tolerance.
+    /// Returns the state that makes the kernels run one pass over the rows of `side`. `search_tolerance` is
+    /// the fraction of a row's mass that new tile lists or a new screening mask may skip. With `None`, no
+    /// tile search runs.
     pub fn new(side: Side, inverse_temperature: f64, search_tolerance: Option<f64>) -> Self {
         Self {
             side: side as u32,

@@ -25,11 +25,11 @@ use crate::ops::lowering::{TILE_COLUMNS, TILE_ROWS};
 use crate::ops::truncation::SearchRecord;
 use crate::ops::{Features, RowsOfMeans};
 
-/// The size limit, in bytes, of a buffer of features in one pass of a [`Payload::Product`]. A pass may exceed
-/// it to process 64 features.
+/// When a pass multiplies the plan by the columns' features ([`Payload::Product`]), the size limit in bytes
+/// of its buffer of features. It may be exceeded to take 64 features at once.
 const MAX_FEATURE_BYTES: usize = 256 << 20;
-/// The most features in one pass of a [`Payload::Product`], which keeps a thread within its limit on loop
-/// iterations.
+/// The most features that one pass multiplies the plan by ([`Payload::Product`]), which keeps a thread within
+/// its limit on loop iterations.
 const MAX_FEATURES: usize = 1 << 14;
 
 /// The GPU buffers and truncation state that are reused between passes over one side's rows. Only one caller
@@ -38,71 +38,81 @@ const MAX_FEATURES: usize = 1 << 14;
 pub(super) struct Workspace {
     /// The buffers of the GPU's tile search, allocated on first use.
     pub lists: Option<TileLists>,
-    /// The bias and tolerance that `lists` were built for, to decide whether they are still valid. `None`
-    /// unless a host-driven pass built them.
+    /// The bias and truncation tolerance that the GPU's tile lists were built for, to decide whether they are
+    /// still valid. `None` if there are no lists, or an iteration loop on the GPU has used them since.
     pub last_search: Option<SearchRecord>,
-    /// The number of tiles in `lists` when they were last counted.
+    /// The size of the GPU's tile lists, in tiles, when they were last counted. It sizes the next pass's
+    /// dispatches. `None` before the first count.
     pub tiles: Option<usize>,
-    /// The screening mask and its bounds, once screening has started.
+    /// The mask of the 64 x 64 blocks of pairs that are not negligible, with bounds on the others. `None`
+    /// until passes start to skip blocks by it (screening).
     pub screen: Option<Screen>,
-    /// The buffers and dispatches of the last plain softmin, cached for the next.
+    /// The buffers and dispatches of the last softmin pass that had no extra sums and no tile pattern from
+    /// the host, cached for the next such pass.
     softmin: Option<SinglePass>,
 }
 
 impl Workspace {
-    /// Returns the workspace with everything freed but the screen, which is small and speeds up later passes
-    /// for the plan and for gradients.
+    /// Returns the workspace with everything freed but the screening mask of blocks to visit, which is small
+    /// and speeds up later passes for the plan and for gradients.
     pub fn release(self) -> Self {
         Self { screen: self.screen, ..Self::default() }
     }
 }
 
-/// The buffers and bound dispatches of one reduction whose bias is uploaded by the host.
+/// The GPU buffers and prepared dispatches of one pass that the host requests singly, uploading its bias each
+/// time.
 struct SinglePass {
     submitter: Submitter,
     state: Buffer,
     /// The bias, in one buffer per chunk of columns.
     bias: Vec<Buffer>,
-    /// The merged sums, in one buffer per chunk of rows.
+    /// Each row's final maximum score and weighted sums, in one GPU buffer per chunk of rows.
     results: Vec<Buffer>,
     reduction: ReductionBuffers,
     /// Whether the pass reads stored costs, and which columns it visits. A cached pass is reused only if both
     /// match.
     kind: (bool, ColumnWalk),
     steps: Vec<BoundDispatch>,
-    /// The plan that `steps` were sized for, if the pass runs over the GPU's own tile lists.
+    /// The expected size of the GPU's own tile lists that the cached dispatches were planned for. `None` if
+    /// the pass does not use such lists.
     plan: Option<TilePlan>,
 }
 
 /// The result of one pass: the data read back, the buffers left on the GPU, and the number of tiles visited.
 struct PassOutput {
-    /// The data read back: the `PassState`, then the sums of each chunk of rows if they were requested.
+    /// The raw words that a pass read back from the GPU: its `PassState`, then the weighted sums of each
+    /// chunk of rows if they were requested.
     words: Vec<u32>,
-    /// The merged sums on the GPU, in one buffer per chunk of rows.
+    /// Each row's final maximum score and weighted sums, left on the GPU in one buffer per chunk of rows.
     results: Vec<Buffer>,
     /// The number of tiles that the pass visited. `None` for a dense pass.
     tiles: Option<usize>,
 }
 
-/// The sums of one pass, for a reduction whose channels may be divided among several passes.
+/// One pass's part of the result, when a reduction's channels (the costs or features that it sums along each
+/// row) are divided among several passes.
 struct ChannelGroupSums<'a> {
     sums: ReductionTerms,
-    /// The indices, among all the reduction's channels, of those that this pass summed.
+    /// The indices of the features (or the cost) that this pass summed, among all those that the reduction
+    /// needs.
     channels: Range<usize>,
-    /// The sums as f32 bit patterns, chunk after chunk of rows. Empty if they were not read back.
+    /// Each row's maximum score and weighted sums as f32 bit patterns, chunk after chunk of rows. Empty if
+    /// they were not read back from the GPU.
     numbers: &'a [u32],
-    /// The sums on the GPU, in one buffer per chunk of rows.
+    /// The GPU buffers that hold this pass's weighted sums, one per chunk of rows.
     results: &'a [Buffer],
 }
 
-/// Everything needed to run one host-driven pass over one geometry.
+/// Everything needed to run one GPU pass that the host requests singly, outside an iteration loop on the GPU.
 pub(super) struct PassRunner<'a> {
     pub geometry: &'a GpuGeometry,
-    /// Whether `geometry` is the cached cost matrix rather than the points.
+    /// Whether the pass reads a cached cost matrix instead of computing its costs from the points.
     pub reads_stored_costs: bool,
     /// The k-d tree of the rows, if the GPU searches for this pass's tiles.
     pub tree: Option<&'a TileTree>,
-    /// Whether the pass skips blocks of pairs by the screening mask in `workspace`.
+    /// Whether the pass skips the blocks of pairs that an earlier dense pass found negligible, by the mask in
+    /// `workspace`.
     pub is_screened: bool,
     /// The size and inverse temperature of each problem in a batch. Empty for a single problem.
     pub slots: &'a [BatchSlot],
@@ -112,7 +122,8 @@ pub(super) struct PassRunner<'a> {
 
 impl PassRunner<'_> {
     /// Runs the reduction, and returns `channels.width()` numbers per row: the row's maximum score, the sum
-    /// of weights relative to it, and each channel's weighted sum. A non-finite result is an error.
+    /// of weights relative to it, and the weighted sum of each channel (the cost or a feature). A non-finite
+    /// result is an error.
     pub fn reduce(mut self, channels: Channels) -> Result<Vec<f64>> {
         let (geometry, side, width) = (self.geometry, self.pass.side, channels.width());
         let mut result = vec![0.0; geometry.len(side) * width];
@@ -140,8 +151,9 @@ impl PassRunner<'_> {
         Ok(result)
     }
 
-    /// Averages `features` along each row, and writes `offset + factor · mean`, as `rule` defines them, into
-    /// `target` without a readback. The features arrive divided by `scales`, which the kernel undoes.
+    /// Averages `features` along each row of the plan, and writes `offset + factor · mean`, as `rule` defines
+    /// them, into the application's GPU buffer `target` without a readback. The features arrive divided by
+    /// `scales`, which the kernel undoes.
     pub fn write_means(
         mut self,
         features: Features,
@@ -166,8 +178,8 @@ impl PassRunner<'_> {
         )
     }
 
-    /// Runs as many passes as are needed to cover `channels`, and calls `take` with the result of each. If
-    /// `reads_back` is false, the sums stay on the GPU.
+    /// Runs as many passes as are needed to sum all the `channels` (the cost, or the features), and calls
+    /// `take` with the result of each. If `reads_back` is false, the sums stay on the GPU.
     fn for_each_channel_group(
         &mut self,
         channels: Channels,
@@ -214,8 +226,8 @@ impl PassRunner<'_> {
         }
     }
 
-    /// Returns how many of the `count` features one pass should sum as a [`Payload::Product`]: a multiple of
-    /// 8.
+    /// Returns how many of the `count` features one pass should sum as a matrix product with each block's
+    /// weights ([`Payload::Product`]). It is a multiple of 8.
     ///
     /// `None` means that they are summed in registers instead. That is so if they all fit there and the pass
     /// is not screened, if the pass runs over tile lists (whose tiles are smaller than the product's 64 x 64
@@ -236,8 +248,8 @@ impl PassRunner<'_> {
         (is_worthwhile && !is_listed && context.may_take_second_product()).then_some(features)
     }
 
-    /// Runs one pass, and records its pairs in the meter. A screened pass that fails its check and cannot
-    /// rebuild the mask is run again without screening.
+    /// Runs one pass, and records its pairs in the meter. If a screened pass cannot bound the mass that it
+    /// skipped, nor rebuild its mask of blocks, it is run again without screening.
     fn run(
         &mut self,
         sums: ReductionTerms,
@@ -343,8 +355,8 @@ impl PassRunner<'_> {
     }
 }
 
-/// Returns the initial `PassState` of `pass`, or one per problem in a batch. If `search_tolerance` is given,
-/// a single problem's pass first searches for its tiles at that truncation tolerance.
+/// Returns the initial `PassState` of `pass`, or one per problem in a batch. `search_tolerance`, if given, is
+/// the truncation tolerance at which a single problem's tile lists or screening mask are built.
 fn states_of(pass: KernelPass, slots: &[BatchSlot], search_tolerance: Option<f64>) -> Vec<PassState> {
     if slots.is_empty() {
         return vec![PassState::new(pass.side, pass.inverse_temperature, search_tolerance)];
@@ -411,8 +423,8 @@ impl SinglePass {
         })
     }
 
-    /// Runs the dispatches from the initial `states`. Returns the final state of the first problem, followed
-    /// by the sums if `reads_back` is true.
+    /// Runs the pass with `states`, the settings of each problem. Returns the raw words of the first
+    /// problem's final `PassState`, followed by the rows' sums if `reads_back` is true.
     fn run(&mut self, context: &Context, states: &[PassState], reads_back: bool) -> Result<Vec<u32>> {
         context.write(&self.state, 0, states)?;
         self.submitter.run(&self.steps)?;

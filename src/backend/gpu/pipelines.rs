@@ -27,7 +27,8 @@ pub(crate) struct Pipelines {
     driver_cache: OnceLock<(wgpu::PipelineCache, SaveMachineCode)>,
     /// Whether a kernel has been compiled since the driver's pipeline cache was last saved.
     has_compiled: AtomicBool,
-    /// The size of the driver's pipeline cache when it was last loaded or saved.
+    /// The size in bytes of the driver's pipeline cache when it was last loaded or saved. It is saved again
+    /// only if its size changes.
     saved_bytes: AtomicUsize,
 }
 

@@ -31,7 +31,8 @@ pub(super) struct BufferPool {
 #[derive(Clone)]
 pub(crate) struct Buffer(Arc<Lease>);
 
-/// The owner of a buffer that is in use. Dropping it returns the buffer to `pool`, if that still exists.
+/// The owner of a GPU buffer that is in use. Dropping it returns the buffer to `pool` for reuse, unless the
+/// pool is gone or the buffer exceeds its size limit.
 struct Lease {
     raw: wgpu::Buffer,
     pool: Weak<IdleBuffers>,

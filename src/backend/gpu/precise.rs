@@ -27,8 +27,8 @@ use crate::ops::{Entry, Sink};
 const MAX_PARTNERS: usize = 4;
 /// The relative error of one operation in double-single arithmetic, where a number is a pair of f32s.
 const SPLIT_ROUNDOFF: f64 = 1.0 / (1u64 << 44) as f64;
-/// An upper bound on how many times slower a pair is in extended precision than in f32. Consumer GPUs reach
-/// it in f64.
+/// An upper bound on how many times slower a pair is in extended precision than in f32, for sizing
+/// dispatches. Consumer GPUs reach it in f64.
 const SLOWDOWN: usize = 64;
 /// The bytes of one extended-precision number: an f64, or a pair of f32s.
 const WIDE_BYTES: usize = 8;
@@ -40,8 +40,8 @@ pub(crate) struct PreciseGpu {
 }
 
 impl PreciseGpu {
-    /// A bound on the relative error of a row's sum of weights, apart from the error that comes from rounding
-    /// its scores.
+    /// A bound on the relative error of a row's sum of weights in the GPU's extended-precision softmin, apart
+    /// from the error that comes from rounding its scores.
     pub const SUM_ERROR: f64 = 5e-8;
 
     /// Returns the relative error of one extended-precision operation on this device: in f64 if it has that,
@@ -74,8 +74,9 @@ impl PreciseGpu {
         Ok(Some(Self { geometry: GpuGeometry::of_wide_points(context, source, points), cost }))
     }
 
-    /// Runs the kernel `kind`, which writes `width` numbers per row and split. Returns those numbers, indexed
-    /// by split and then by row, and the padded number of rows.
+    /// Runs the extended-precision kernel `kind`, which writes `width` numbers per row and split (one
+    /// thread's share of the columns). Returns those numbers, indexed by split and then by row, and the
+    /// padded number of rows.
     fn run(&self, pass: KernelPass, kind: PreciseKernel, width: usize) -> Result<(Vec<f64>, usize)> {
         let (geometry, context) = (&self.geometry, &self.geometry.context);
         let [rows, columns] = [pass.side, pass.side.other()].map(|side| 4 * vec4s(&(0..geometry.len(side))));
@@ -135,7 +136,8 @@ impl PreciseGpu {
     }
 }
 
-/// Returns an upper bound on the loop iterations that a thread spends on one column tile.
+/// Returns an upper bound on the loop iterations that a thread of an extended-precision pass spends on one
+/// column tile.
 fn step_loops(dimension: usize) -> usize {
     4 * (dimension + TILE_COLUMNS + 4)
 }

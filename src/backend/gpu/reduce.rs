@@ -24,14 +24,15 @@ use crate::model::{EXP_WORK, Side};
 use crate::ops::lowering::TILE_COLUMNS;
 use crate::strategy::Path;
 
-/// A pass over the GPU's tile lists uses at most one thread per row tile for every this many column tiles in
-/// the problem, because a list holds only a small fraction of them.
+/// A pass over the GPU's tile lists gives a row tile at most one thread for every this many column tiles in
+/// the problem, because a list holds only a small fraction of them. The limit on loop iterations may force
+/// more.
 const COLUMN_TILES_PER_MASKED_SPLIT: usize = 32;
-/// The size limit, in bytes, of the partial sums of a [`Payload::Product`]. It is exceeded only if a single
-/// workgroup's splits need more.
+/// The size limit, in bytes, of the partial sums in a pass that multiplies the plan by a matrix of features
+/// ([`Payload::Product`]). It is exceeded only if one workgroup per block of rows needs more.
 const MAX_PRODUCT_BYTES: usize = 64 << 20;
-/// The multiply-adds per pair for which the usual minimum of column tiles per split applies. Under a block
-/// tiling, pairs that cost `k` times as much allow splits of `1 / k` as many column tiles.
+/// When threads share a row's columns, the multiply-adds per pair for which the usual minimum of column tiles
+/// per thread applies. Under a block tiling, pairs that cost `k` times as much allow `1 / k` as many.
 const WORK_PER_SPLIT: usize = 32;
 /// A lower bound on how much faster matrix units compute inner products than their multiply-add count
 /// suggests. Their estimated work is divided by this when sizing dispatches and submissions.
@@ -39,15 +40,16 @@ const MATRIX_UNIT_SPEEDUP: usize = 2;
 
 /// The GPU buffers that a pass reads, other than the geometry.
 pub(super) struct PassInputs<'a> {
-    /// The buffer of one [`PassState`](super::params::PassState), or of one per problem in a batch.
+    /// The pass's settings, such as its inverse temperature: one [`PassState`](super::params::PassState), or
+    /// one per problem in a batch.
     pub state: &'a Buffer,
     /// For each chunk of columns, the buffer that holds its bias, and the bias's offset there in vec4s.
     pub bias: Vec<(&'a Buffer, usize)>,
     /// For each chunk of columns, the features or cost offsets that the [`Payload`] sums. Empty if it needs
     /// none.
     pub values: &'a [Buffer],
-    /// The offset, in vec4s, of the rows' previous softmins in the bias's buffer. The centred tiling reads
-    /// them if the state has `has_score_bound` set, and an inexact step writes its result there.
+    /// The offset, in vec4s, of the rows' previous softmins in the bias's buffer. [`Tiling::Centred`] may
+    /// read them to bound the scores, and a softmin estimated from sampled columns is written there.
     pub softmin_offset: usize,
 }
 
@@ -55,7 +57,7 @@ pub(super) struct PassInputs<'a> {
 #[derive(Clone, Copy)]
 pub(super) enum ReductionOutput<'a> {
     /// The raw sums, in one buffer per chunk of rows. Each vec4 of rows has its maximum scores, its sums of
-    /// weights, and then the sums of each channel.
+    /// weights, and then the weighted sums of the cost or of each feature.
     Sums(&'a [Buffer]),
     /// The softmins, written into the buffer at the given offset in vec4s.
     Softmin(&'a Buffer, usize),
@@ -65,10 +67,11 @@ pub(super) enum ReductionOutput<'a> {
 #[derive(Clone, Copy)]
 pub(super) struct ReductionTerms {
     pub payload: Payload,
-    /// The number of features under [`Payload::Product`], a multiple of 8. Otherwise 0.
+    /// The number of features that the pass multiplies by each block's weights under [`Payload::Product`], a
+    /// multiple of 8. Otherwise 0.
     pub features: usize,
-    /// The number of columns to sample per row under [`Payload::Draw`]. Each split draws one, so this sets
-    /// the number of splits, as far as the device's limits allow.
+    /// The number of columns to sample per row under [`Payload::Draw`]. Each thread that shares a row draws
+    /// one, so the row gets at least this many threads, as far as the device's limits allow.
     pub draws: usize,
 }
 
@@ -77,8 +80,8 @@ impl ReductionTerms {
         Self { payload, features: 0, draws: 0 }
     }
 
-    /// Returns the numbers per row in the result: the maximum score, the sum of weights, and the payload's
-    /// sums.
+    /// Returns how many numbers a reduction gives per row: the maximum score, the sum of weights, and any
+    /// further sums, such as those of features.
     pub fn width(self) -> usize {
         2 + self.payload.channels() + self.features
     }
@@ -90,12 +93,13 @@ pub(super) struct ReductionBuffers {
     side: Side,
     sums: ReductionTerms,
     tiling: Tiling,
-    /// For each chunk of rows, the number of splits of the columns, and the buffer of their partial sums.
+    /// For each chunk of rows, the number of threads that share each row's columns, and the buffer of their
+    /// partial sums.
     partials: Vec<(usize, Buffer)>,
 }
 
-/// Returns the tiling of a reduction with this `walk` and `payload`, on a geometry whose dense softmin uses
-/// `softmin_tiling`.
+/// Returns the tiling of a reduction that visits the columns of `walk` and accumulates `payload`, on a
+/// geometry whose dense softmin uses `softmin_tiling`.
 pub(super) fn tiling_for(softmin_tiling: Tiling, walk: ColumnWalk, payload: Payload) -> Tiling {
     let block_tiling = if softmin_tiling.is_block() { softmin_tiling } else { Tiling::Staged };
     match (walk, payload) {
@@ -112,8 +116,8 @@ pub(super) fn tiling_for(softmin_tiling: Tiling, walk: ColumnWalk, payload: Payl
 }
 
 impl ReductionBuffers {
-    /// Chooses the number of splits for each chunk of rows, and allocates their partial sums. `density` is
-    /// the fraction of the columns that a row visits if the host listed the tiles, and otherwise 1.
+    /// Chooses how many threads share each row's columns, and allocates their partial sums. `density` is the
+    /// fraction of the columns that a row visits if the host listed the tiles, and otherwise 1.
     pub fn new(
         geometry: &GpuGeometry,
         side: Side,
@@ -150,14 +154,14 @@ impl ReductionBuffers {
         Ok(Self { side, sums, tiling, partials: partials.collect::<Result<_>>()? })
     }
 
-    /// Returns the number of splits of the columns for the first chunk of rows. Under [`Payload::Draw`], this
-    /// is the number of columns sampled per row.
+    /// Returns the number of threads that share each row's columns, in the first chunk of rows. Under
+    /// [`Payload::Draw`], this is the number of columns sampled per row.
     pub fn splits(&self) -> usize {
         self.partials[0].0
     }
 
-    /// Returns all the dispatches of one pass, in order. `tree` is the rows' k-d tree, which is needed if
-    /// `columns_visited` is `Masked`.
+    /// Returns all the dispatches of one pass, in order. `tree` is the rows' k-d tree, which is needed if the
+    /// GPU searches for the tiles (`columns_visited` is `Masked`).
     pub fn dispatches(
         &self,
         geometry: &GpuGeometry,
@@ -233,14 +237,15 @@ impl ReductionBuffers {
             bias: inputs.bias[0].0,
             partials: &self.partials[0].1,
             state: inputs.state,
-            // Rebuilding the mask needs binding 7 for the rows' thresholds, so it is impossible with a
-            // payload that binds its own values there.
+            // Rebuilding the screening mask needs binding 7 for the rows' thresholds, so it is impossible
+            // with a payload that binds its own values there.
             may_rescreen: matches!(self.sums.payload, Payload::None | Payload::Draw),
         }
     }
 
-    /// Returns the dispatches of a screened pass: measure the drift, sum the kept blocks, check each row's
-    /// bound, redo the rows that failed, and merge. `shaders/screen/layout.wgsl` has the method.
+    /// Returns the dispatches of a pass that skips negligible blocks of pairs: measure how far the bias has
+    /// moved, sum the kept blocks, check each row's bound on the rest, redo the failed rows if possible, and
+    /// merge. `shaders/screen/layout.wgsl` has the method.
     fn screened_dispatches(
         &self,
         geometry: &GpuGeometry,
@@ -309,7 +314,8 @@ impl ReductionBuffers {
         geometry.dispatches(chunk_pair, &block, kernel, params, partials, &buffers)
     }
 
-    /// Returns the dispatch that merges the splits' partial sums for one chunk of rows into `output`.
+    /// Returns the dispatch that merges the partial sums of the threads that shared each row into `output`,
+    /// for one chunk of rows.
     fn merge(&self, geometry: &GpuGeometry, chunk_pair: ChunkPair, output: ReductionOutput) -> Dispatch {
         let (chunk, (splits, partials)) =
             (&geometry.chunks[self.side][chunk_pair.rows], &self.partials[chunk_pair.rows]);

@@ -14,7 +14,8 @@ use crate::error::Result;
 use crate::numeric::Matrix;
 use crate::ops::RowsOfMeans;
 
-/// The time to load, scale and store one number, in multiply-adds.
+/// The time to load, scale and write one number of a result into an application's GPU buffer, in
+/// multiply-adds.
 const NUMBER_WORK: usize = 64;
 
 /// An application's GPU buffer, viewed as a matrix of f32 whose rows start `stride` numbers apart.
@@ -28,7 +29,8 @@ pub(crate) struct GpuRows {
 /// The weighted sums of features that a reduction left on the GPU, for one chunk of rows.
 pub(super) struct GpuFeatureSums<'a> {
     pub sums: &'a Buffer,
-    /// The numbers per row in `sums`: the maximum score, the sum of weights, and the features' sums.
+    /// How many numbers the reduction left for each row: the maximum score, the sum of weights, and the
+    /// features' sums.
     pub width: usize,
     /// The factor by which each feature was divided before the reduction, and by which its mean is multiplied
     /// back.
@@ -59,8 +61,9 @@ impl GpuRows {
     }
 
     /// Submits, without waiting, the kernel that writes `offset + factor · mean` into the columns `numbers`
-    /// of `rows`, as `rule` defines them. Without `means`, it writes only the offsets. `rows` by `numbers`
-    /// must fit in one binding.
+    /// of `rows` in the application's buffer. `rule` gives the offsets and factors, and `means` the
+    /// plan-weighted sums of features. Without `means`, it writes only the offsets. `rows` by `numbers` must
+    /// fit in one binding.
     pub(super) fn write_part(
         &self,
         rule: RowsOfMeans,

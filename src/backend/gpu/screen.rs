@@ -16,61 +16,69 @@ use crate::error::Result;
 use crate::model::EXP_WORK;
 use crate::ops::lowering::{BLOCK, TILE_COLUMNS};
 
-/// The size limit of a screening mask, in bytes per point of the two sides. To stay within it, one bit may
-/// cover several blocks of columns.
+/// The size limit of a screening mask (the bits that say which 64 x 64 blocks a pass visits), in bytes per
+/// point of the two sides. To stay within it, one bit may cover several blocks of columns.
 const MASK_BYTES_PER_POINT: usize = 64;
 /// The offset of the screening mask in its buffer, in u32 words, after the counters. Must equal the constant
 /// in `screen/layout.wgsl`.
 const MASK_START: usize = 4;
-/// The offset, in `vec4f`s, of the reference bias (the bias that the mask was built for) in
+/// The offset, in `vec4f`s, of the reference bias (the bias that the screening mask was built for) in
 /// [`Screen::numbers`]. Must equal the constant in `screen/layout.wgsl`.
 const REFERENCE: usize = 2 + WORKGROUP;
-/// The fewest columns in a pilot pass, which sums a subsample of the columns to bound each row's sum from
-/// below. Fewer would give a looser bound, and so a mask that keeps more blocks.
+/// The fewest columns in the pilot pass that precedes a new screening mask, and sums a subsample of the
+/// columns to bound each row's sum from below. Fewer would loosen the bound, so the mask would keep more
+/// blocks.
 const MIN_PILOT_COLUMNS: usize = 2_048;
-/// A pilot pass, which sums a subsample of the columns, visits at least one panel in this many.
+/// The largest stride of the pilot pass, which sums a regular subsample of the columns to bound each row's
+/// sum from below before a screening mask is built.
 const MAX_PILOT_STRIDE: usize = 16;
-/// The vec4s of columns per workgroup in the kernel that measures the bias's drift. A workgroup takes more if
-/// the number of workgroups is at its limit.
+/// The vec4s of columns per workgroup in the kernel that measures how far the bias has moved since the
+/// screening mask was reset. A workgroup takes more if the number of workgroups is at its limit.
 const DRIFT_VEC4S: usize = 4 * WORKGROUP;
-/// The vec4s of rows per workgroup in `screen/sampled_softmin.wgsl`, the kernel of an inexact step.
+/// The vec4s of rows per workgroup in `screen/sampled_softmin.wgsl`, which estimates the softmin from a
+/// sample of each row's columns.
 const INEXACT_VEC4S: usize = 8;
-/// The time that an inexact step spends on one sampled column (three loads and two gathers), in
-/// multiply-adds.
+/// The time that an inexact softmin, estimated from a sample of each row's columns, spends on one of them
+/// (three loads and two gathers), in multiply-adds.
 const DRAW_WORK: usize = 256;
 
 /// The screening state of one side's rows on the GPU: a mask of the 64 x 64 blocks to visit, and the data
 /// that bound the mass of the others.
 pub(super) struct Screen {
-    /// The floating-point state: the drift, the reference bias, the last bias, each row's threshold, and
-    /// which blocks of rows failed their check.
+    /// The floating-point state of screening: the bias that the mask was built for, the latest bias and the
+    /// drift between them, each row's score threshold for skipping pairs, and which blocks of rows failed
+    /// their check.
     pub numbers: Buffer,
     /// A few counters, then a bit mask of the blocks of columns that each block of rows visits.
     pub mask: Buffer,
-    /// The number of consecutive blocks of columns that one bit of the mask covers.
+    /// The number of consecutive 64-column blocks that one bit of the screening mask covers. It exceeds 1
+    /// only to keep the mask within its size limit.
     pub grain: usize,
-    /// A pilot pass, which sums a subsample of the columns, visits one panel in this many.
+    /// The stride of the pilot pass, which sums a regular subsample of the columns to bound each row's sum
+    /// from below before the screening mask is built.
     pub pilot_stride: usize,
-    /// The number of vec4s of rows.
+    /// The number of vec4s (groups of four rows) that the screening mask covers, padding included.
     vec4s: usize,
-    /// The number of workgroups in the kernel that measures the bias's drift.
+    /// The number of workgroups in the kernel that measures how far the bias has moved since the screening
+    /// mask was reset.
     drift_groups: usize,
 }
 
-/// The parameters and buffers of one screened pass that the auxiliary kernels ([`ScreenKernel`]) need.
+/// The parameters and buffers of a pass that skips negligible blocks of pairs, as needed by the kernels that
+/// check and maintain its mask ([`ScreenKernel`]).
 pub(super) struct ScreenedPass<'a> {
     pub header: WindowParams,
     pub bias: &'a Buffer,
     pub partials: &'a Buffer,
     pub state: &'a Buffer,
-    /// Whether rows that fail their check get their mask rebuilt within the pass. If false, a failure marks
-    /// the pass as not ready, and the host repeats it without screening.
+    /// Whether rows whose bound on their skipped mass is too large get their screening mask rebuilt within
+    /// the pass. If false, a failure marks the pass as not ready, and the host repeats it without screening.
     pub may_rescreen: bool,
 }
 
 impl Screen {
-    /// Allocates the state for `rows` by `columns` points, each side in a single chunk. The first pass builds
-    /// the mask.
+    /// Allocates the screening mask and its bounds for `rows` by `columns` points, each side in a single
+    /// chunk. The first pass builds the mask.
     pub fn new(context: &Context, [rows, columns]: [usize; 2]) -> Result<Self> {
         let (vec4s, column_tiles) = (vec4s(&(0..rows)), columns.div_ceil(TILE_COLUMNS));
         let (row_blocks, column_blocks) = (rows.div_ceil(BLOCK), columns.div_ceil(BLOCK));
@@ -90,8 +98,8 @@ impl Screen {
         })
     }
 
-    /// Returns the dispatch of one auxiliary kernel of a screened pass. For [`ScreenKernel::SampledSoftmin`],
-    /// use [`Self::inexact_step`] instead.
+    /// Returns the dispatch of one of the kernels that check and maintain the screening mask during a pass.
+    /// For [`ScreenKernel::SampledSoftmin`], use [`Self::inexact_step`] instead.
     pub fn dispatch(&self, kernel: ScreenKernel, pass: &ScreenedPass) -> Dispatch {
         let params = ScreenParams {
             vec4s: self.vec4s as u32,

@@ -14,23 +14,26 @@ use crate::ops::lowering::TILE_COLUMNS;
 use crate::ops::lowering::kernels::{BEST_STEP, ENTRIES_STEP, FAR, KernelPass, UNREACHABLE};
 use crate::ops::{Entry, Sink};
 
-/// The pairs between one vec4 of rows and one column tile.
+/// The number of pairs between one vec4 (group of four) of rows and one column tile.
 const VEC4_TILE_PAIRS: usize = 4 * TILE_COLUMNS;
-/// The largest capacity of the GPU's list of selected pairs. At 12 bytes each, this is 48 MiB.
+/// The largest capacity of the GPU buffer that collects pairs whose score exceeds a threshold, between two
+/// readbacks. At 12 bytes each, this is 48 MiB.
 const MAX_ENTRIES: usize = 1 << 22;
-/// How many dispatches run before the first readback of selected pairs, when their yield is still unknown.
+/// When listing the pairs above a score threshold, how many dispatches run before the first readback shows
+/// how many pairs each one finds.
 const FIRST_RUN_DISPATCHES: usize = 16;
-/// The number of selected pairs that are read back together with their count, before the count is known.
-/// Copying this many takes less time than a second round trip would.
+/// When listing the pairs above a score threshold, the number that are read back together with their count,
+/// before the count is known. Copying this many takes less time than a second round trip would.
 const EAGER_READBACK_ENTRIES: usize = 1 << 16;
-/// The fewest columns that one top-k heap covers, so that the host merges only a small fraction of the pairs.
+/// In a search for each row's k highest scores, the fewest columns that one thread's heap covers when threads
+/// share a row, so that the host merges only a small fraction of the pairs.
 const MIN_HEAP_COLUMNS: usize = 4_096;
 /// The fewest columns that a top-k heap covers for each of its k elements, which limits the host's merging
 /// when k is large.
 const MIN_COLUMNS_PER_MATCH: usize = 16;
-/// The most dispatches in one submission when they have too few threads to saturate the device. Each then
-/// lasts as long as one thread's loop, up to 20 ms however small its work, and too many would trigger the
-/// driver's watchdog.
+/// In a top-k search, the most dispatches in one submission when they have too few threads to saturate the
+/// device. Each then lasts as long as one thread's loop, up to 20 ms however small its work, and too many
+/// would trigger the driver's watchdog.
 const MAX_NARROW_DISPATCHES: usize = 8;
 
 /// Returns `entry`, or an error if the GPU sent an index out of range or a non-finite score. The host uses
@@ -42,8 +45,8 @@ fn checked(geometry: &GpuGeometry, pass: KernelPass, entry: Entry) -> Result<Ent
     Err(Error::Gpu(format!("a kernel returned {entry:?}")))
 }
 
-/// Sends the `k` highest reachable scores of each row to `sink`, in no particular order within a row. Each
-/// split of a row's columns fills a binary heap on the GPU, and the host merges the heaps.
+/// Sends the `k` highest scores of each row to `sink`, unsorted, omitting those that stand for −∞. Each
+/// thread that shares a row fills a binary heap on the GPU, and the host merges the heaps.
 pub(super) fn best(geometry: &GpuGeometry, pass: KernelPass, k: usize, sink: Sink) -> Result<()> {
     let (context, side) = (&geometry.context, pass.side);
     let most_matches = context.tuning.binding_bytes / (4 * size_of::<Match>());
@@ -106,7 +109,8 @@ fn heap_splits(tuning: &Tuning, vec4s: usize, columns: usize, k: usize) -> usize
     tuning.splits(vec4s, columns.div_ceil(TILE_COLUMNS)).min(most).max(1)
 }
 
-/// Merges one row's heaps into its `k` highest reachable scores, unsorted. Ties go to the lower column index.
+/// Merges one row's top-k heaps into its `k` highest scores, unsorted, omitting those that stand for −∞. Ties
+/// go to the lower column index.
 fn merge_heaps<'a>(heaps: impl Iterator<Item = &'a [Match]>, k: usize) -> Vec<Match> {
     let mut matches: Vec<Match> =
         heaps.flatten().copied().filter(|found| found.score > UNREACHABLE as f32).collect();
@@ -162,7 +166,8 @@ pub(super) fn entries(geometry: &GpuGeometry, pass: KernelPass, floors: &[f64], 
     Ok(())
 }
 
-/// Runs `steps`, each of which appends at most `capacity` entries to `list`, and sends the entries to `sink`.
+/// Runs the dispatches `steps`, each of which appends to `list` at most `capacity` pairs whose score exceeds
+/// a threshold, and sends those pairs to `sink`.
 ///
 /// The list is read back after as many dispatches as are expected to fill half of it. If it overflows, those
 /// dispatches are repeated in smaller groups. Returns the number of dispatches run, repeats included.

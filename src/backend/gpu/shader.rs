@@ -16,18 +16,18 @@ macro_rules! piece {
 
 /// The default number of threads per workgroup. Must equal the constant in `common/prelude.wgsl`.
 pub(super) const WORKGROUP: usize = 64;
-/// The threads along the rows of a 64 x 64 block. Each holds 8 rows, and the workgroup has eight threads for
-/// each such group of rows, one per column tile.
+/// The number of threads along the rows when a workgroup shares a 64 x 64 block of pairs. Each holds 8 rows,
+/// and the workgroup has eight threads for each such group of rows, one per column tile.
 pub(super) const STAGED_THREADS: usize = 8;
 /// The coordinates per point that [`Tiling::Staged`] loads into workgroup memory at a time.
 const STAGED_LINES: usize = 8;
 /// The history length of Anderson mixing: the number of differences between iterates that it keeps.
 pub(super) const ANDERSON_MEMORY: usize = 8;
 
-/// The safety margin of truncation on the GPU, in bits. Tile lists and screens are built for the truncation
-/// tolerance divided by `2^DRIFT_MARGIN`, so they stay valid until the bias has drifted by that many bits of
-/// weight. The margin is wider than the host's, because a search on the GPU costs more than a pass, while
-/// each extra bit lengthens a list by only 3%.
+/// The safety margin of truncation on the GPU, in bits. Tile lists and screening masks are built for the
+/// truncation tolerance divided by `2^DRIFT_MARGIN`, so they stay valid until the bias has drifted by that
+/// many bits of weight. The margin is wider than the host's, because a search on the GPU costs more than a
+/// pass, while each extra bit lengthens a list by only 3%.
 pub(super) const DRIFT_MARGIN: f64 = 6.0;
 
 /// How the threads of a workgroup divide the pairs of rows and columns among themselves.
@@ -52,7 +52,7 @@ impl Tiling {
         matches!(self, Tiling::Staged | Tiling::MatrixUnits(_))
     }
 
-    /// Returns the number of vec4s of rows (four rows each) that one thread holds.
+    /// Returns the number of vec4s of rows (four rows each) that one thread holds under this tiling.
     pub(super) fn vec4s(self) -> usize {
         match self {
             Tiling::Registers(vec4s) => vec4s,
@@ -85,30 +85,32 @@ impl Tiling {
 /// `shaders/blocks/columns/` under a block tiling.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum ColumnWalk {
-    /// Every column tile.
+    /// Each row visits every column tile, as in a dense pass.
     All,
-    /// The column tiles in lists that the host computed and uploaded.
+    /// Each row visits the column tiles that the host's tile search listed and uploaded.
     Listed,
-    /// The column tiles in bit-masked lists that the GPU's own tile search wrote.
+    /// Each row visits the column tiles in bit-masked lists that the GPU's own tile search wrote.
     Masked,
-    /// In a batch, the column tiles of the row's own problem.
+    /// In a batch, each row visits only the column tiles of its own problem.
     OwnSlot,
-    /// The 64 x 64 blocks that the screening mask keeps. Needs a block tiling.
+    /// Each row visits the 64 x 64 blocks of pairs that the screening mask marks as not negligible. Needs a
+    /// block tiling.
     Kept,
-    /// Every block, but only for the rows that failed the screening check, whose part of the mask is rebuilt.
-    /// Needs a block tiling.
+    /// Only the rows whose bound on their skipped mass failed its check run. They visit every block, and
+    /// rebuild their part of the screening mask. Needs a block tiling.
     Screening,
 }
 
 /// The WGSL pieces that compute the scores (bias minus cost) of a tile, for one cost and dimension.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct ScoreInput {
-    /// The file of `shaders/sources/` that loads the points or the stored costs.
+    /// The text of the file in `shaders/sources/` that loads the points or the stored costs.
     loads: &'static str,
-    /// The file of `shaders/costs/` that gives one coordinate's term, such as `(x_k − y_k)²`. Empty for
-    /// stored costs.
+    /// The text of the file in `shaders/costs/` that gives one coordinate's term of the cost, such as
+    /// `(x_k − y_k)²`. Empty for stored costs.
     term: &'static str,
-    /// The file of `shaders/costs/` that maps the sum of the terms to the cost. Empty for stored costs.
+    /// The text of the file in `shaders/costs/` that maps the sum of the coordinates' terms to the cost.
+    /// Empty for stored costs.
     cost: &'static str,
     /// The dimension if the loop over coordinates is unrolled (up to four dimensions), and otherwise 0.
     unrolled_dimension: usize,
@@ -181,7 +183,7 @@ impl ScoreInput {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Payload {
     None,
-    /// The weighted sum of the costs.
+    /// Each row's sum of weight times cost, which gives the plan's transport cost.
     Cost,
     /// The weighted sums of this many features of the columns, held in registers.
     Features(usize),
@@ -193,8 +195,9 @@ pub(super) enum Payload {
     Product {
         sloped: bool,
     },
-    /// The index of one column per split, drawn with probability proportional to its weight. The draws form
-    /// the sampled kernel of inexact steps. Needs a block tiling.
+    /// The index of one column per split, drawn with probability proportional to its weight. A split is one
+    /// thread's share of a row's columns. Cheap, inexact Sinkhorn steps then visit only the drawn columns.
+    /// Needs a block tiling.
     Draw,
 }
 
@@ -217,7 +220,8 @@ pub(super) enum ArrayKernel {
     Product(Tiling),
     /// A linear combination of two matrices.
     Blend,
-    /// The Gibbs kernel, `exp(row_log_i + column_log_j − C_ij)`.
+    /// A dense plan: the Gibbs kernel with its rows and columns scaled,
+    /// `exp(row_log_i + column_log_j − C_ij)`.
     Gibbs,
     Transpose,
     /// Partial sums of the inner product and of the L¹ distance of two matrices.
@@ -245,8 +249,8 @@ pub(super) enum PreciseKernel {
 pub(super) struct PreciseCost([&'static str; 2]);
 
 impl PreciseCost {
-    /// Returns `None` for costs with no extended-precision kernel: stored costs, and the power and WFR costs,
-    /// which need a logarithm.
+    /// Returns the extended-precision WGSL for the cost formula `form`. `None` if there is none: for stored
+    /// costs, and for the power and WFR costs, which need a logarithm.
     pub fn new(form: Form) -> Option<Self> {
         let (difference, identity) = (piece!("precise/costs/difference"), piece!("precise/costs/identity"));
         Some(Self(match form {
@@ -259,21 +263,28 @@ impl PreciseCost {
     }
 }
 
-/// An auxiliary kernel of a screened pass, from `shaders/screen/`.
+/// A kernel of `shaders/screen/`. These maintain the screening mask, by which a pass in high dimension skips
+/// negligible blocks of pairs, or estimate a softmin from sampled columns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum ScreenKernel {
-    /// Computes each workgroup's part of the drift: the log-sum-exp of the bias minus the reference bias.
+    /// Computes each workgroup's part of the drift: the log-sum-exp over columns of the change in the bias
+    /// since the screening mask was last reset.
     Drift,
-    /// Merges the parts of the drift, and decides whether to reset the screening mask.
+    /// Sums the workgroups' measures of how far the bias has moved, and decides whether the screening mask of
+    /// blocks must be built afresh.
     Renew,
-    /// After a reset, makes the current bias the reference bias.
+    /// After the screening mask is reset, saves the current bias as the reference against which later changes
+    /// are measured.
     Adopt,
-    /// Checks each row's bound on its skipped pairs against the sum of the visited ones. `channels` is that
-    /// of the reduction, and gives the layout of its partial sums.
+    /// Checks that the bound on the mass that each row skipped by screening is negligible against the sum
+    /// that it visited. `channels` is the number of extra sums per row, which sets the layout of the partial
+    /// sums.
     Check { channels: usize },
-    /// Ends the pass, and adds the visited tiles to the work count in the pass's state.
+    /// Ends a screened pass by counting the tiles that it visited. It marks the pass as not ready if rows
+    /// failed their check and the mask could not be rebuilt.
     Tally,
-    /// Estimates the softmin from the columns that the last full pass drew, for an inexact step.
+    /// Estimates the softmin from the columns that the last full pass drew at random, for a cheap, inexact
+    /// Sinkhorn step.
     SampledSoftmin,
 }
 
@@ -292,38 +303,44 @@ pub(super) enum UpdateKind {
     /// Applies the optimal translation of the potentials, then the aprox of this side, with no Anderson
     /// mixing.
     PlainUpdate(Side),
-    /// Updates side b as `PlainUpdate` does, and also computes the residual, Anderson mixing and the stopping
-    /// test.
+    /// Ends a Sinkhorn iteration: translates the potentials and applies side b's aprox, with the residual,
+    /// Anderson mixing and the stopping test.
     MixedUpdate,
-    /// In a barycenter, copies the bias on the support (side a) from the state that all members share.
+    /// Starts one transport problem's part of a barycenter iteration, by copying its bias on the support
+    /// (side a) from the buffer that all the problems share.
     Scatter,
-    /// In a barycenter, writes this side's softmin into the state that all members share.
+    /// Ends one transport problem's part of a barycenter iteration, by copying its softmin on the support,
+    /// which is this side, into the buffer that all the problems share.
     Gather(Side),
 }
 
 /// Identifies one shader variant, and is the key of the pipeline cache.
 ///
-/// Every variant has its parameters at binding 0, the count of finished workgroups at 1, its output at 2 and
-/// its inputs from 3 on. The `PassState`, if it reads one, is at 8.
+/// Every variant has its parameters at binding 0, the count of finished workgroups at 1, and its buffers from
+/// 2 on, usually with the output first. A `PassState` that it only reads is at 8.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Shader {
-    /// The online log-sum-exp over the pairs, which writes partial sums for each split of the columns.
+    /// The online log-sum-exp over the pairs, which writes partial sums for each split (one thread's share of
+    /// a row's columns).
     Reduce {
         source: ScoreInput,
         walk: ColumnWalk,
         tiling: Tiling,
         payload: Payload,
     },
-    /// Merges the splits' partial sums into one maximum score and one set of sums per row.
+    /// Merges the partial sums of the threads that shared a row into one maximum score, one sum of weights
+    /// and `channels` further weighted sums.
     MergeSums {
         channels: usize,
         is_batch: bool,
     },
-    /// Merges the splits' partial sums of a [`Payload::Product`].
+    /// Merges the partial sums of the threads that shared a row, in a pass that multiplies the weights by a
+    /// matrix of features ([`Payload::Product`]).
     MergeFeatures {
         is_batch: bool,
     },
-    /// Merges the splits' partial sums and takes the logarithm, for an iteration that stays on the GPU.
+    /// Merges the partial sums of the threads that shared a row into its softmin, for an iteration that stays
+    /// on the GPU.
     MergeSoftmin {
         channels: usize,
         is_batch: bool,
@@ -333,11 +350,12 @@ pub(super) enum Shader {
         source: ScoreInput,
         fan: usize,
     },
-    /// Counts the tiles in the lists, and blocks the pass if its dispatches were planned for fewer.
+    /// Counts the tiles that the GPU's tile search listed, and blocks the sparse pass if its dispatches were
+    /// planned for fewer.
     CountTiles,
     /// An O(N) update between the passes of an iteration.
     Iteration(UpdateKind, UpdateOptions),
-    /// Ends a barycenter iteration: computes the residual, the stopping test and the next shared state.
+    /// Ends a barycenter iteration: computes the residual, the stopping test and the next biases.
     CombineBarycenter {
         fan: usize,
     },
@@ -347,7 +365,8 @@ pub(super) enum Shader {
     Entries(ScoreInput, ColumnWalk),
     /// The log-sum-exp along one axis of a separable grid.
     Axis,
-    /// Computes the costs and stores them as a matrix, with `vec4s` vec4s of rows per thread.
+    /// Computes the clouds' costs and caches them as a matrix for later passes, with `vec4s` vec4s of rows
+    /// per thread.
     Store {
         source: ScoreInput,
         vec4s: usize,
@@ -355,7 +374,7 @@ pub(super) enum Shader {
     Screen(ScreenKernel),
     /// Splits f32 numbers into high and low f16 parts, for matrix units.
     Halves,
-    /// Writes rows of results into an application's buffer.
+    /// Writes rows of results, such as a barycentric map or a gradient, into an application's GPU buffer.
     WriteRows,
     /// A pass in extended precision: f64 if `is_f64`, and otherwise pairs of f32.
     Precise {
@@ -370,10 +389,10 @@ pub(super) enum Shader {
 /// The WGSL pieces of one shader variant, and the values of the constants that they are compiled with.
 struct Assembly {
     pieces: Vec<&'static str>,
-    /// The pieces to instantiate for each side, indexed by side. Their name suffixes `_own` and `_other`
-    /// become `_a` and `_b`, or the reverse.
+    /// The WGSL pieces to instantiate for each side, indexed by side. In their identifiers, the suffixes
+    /// `_own` and `_other` become `_a` and `_b`, or the reverse.
     side_pieces: [Vec<&'static str>; 2],
-    /// `THREAD_VEC4S`: the vec4s of rows per thread.
+    /// The value of the WGSL constant `THREAD_VEC4S`: the vec4s (groups of four rows) that one thread holds.
     vec4s: usize,
     dimension: usize,
     channels: usize,
@@ -395,8 +414,8 @@ impl Assembly {
         }
     }
 
-    /// Returns the assembly of a kernel that visits pairs: the pieces of `source` and `walk`, then
-    /// `pieces`.
+    /// Returns the WGSL pieces and constants of a kernel that visits pairs: the code that scores a tile
+    /// (`source`) and loops over the columns (`walk`), then `pieces`.
     fn over_pairs(source: ScoreInput, walk: ColumnWalk, pieces: &[&[&'static str]]) -> Self {
         Self { dimension: source.unrolled_dimension, ..Self::of(&[&source.pieces(walk), &pieces.concat()]) }
     }
@@ -580,7 +599,8 @@ fn reduction(tiling: Tiling, payload: Payload) -> Vec<&'static str> {
     [channels, vec![piece!("reduce/online"), piece!("reduce/registers"), piece!("reduce/entry")]].concat()
 }
 
-/// Returns the assembly of a reduction in which each workgroup cooperates on blocks of 64 rows by 64 columns.
+/// Returns the WGSL pieces and constants of a reduction in which each workgroup cooperates on blocks of 64
+/// rows by 64 columns.
 fn blocks(source: ScoreInput, walk: ColumnWalk, tiling: Tiling, payload: Payload) -> Assembly {
     let shared = [
         piece!("common/window"),

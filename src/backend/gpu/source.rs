@@ -18,18 +18,18 @@ use crate::model::Side;
 use crate::ops::Reservation;
 use crate::strategy::Path;
 
-/// The [`SoftminSource`] for the point clouds or cost matrix of a [`Gpu`]. It takes both sides' workspaces
-/// from the `Gpu`, and returns them when it is dropped.
+/// Supplies an iteration loop on the GPU with softmin passes over the point clouds or cost matrix of a
+/// [`Gpu`]. It takes both sides' reusable buffers from the `Gpu`, and returns them when it is dropped.
 pub(super) struct GeometrySource {
     gpu: Arc<Gpu>,
     stored_costs: Option<Arc<GpuGeometry>>,
     workspaces: [Workspace; 2],
     reductions: [Option<ReductionBuffers>; 2],
-    /// The number of listed tiles that the current dispatches are planned for. One number serves both sides,
-    /// because their lists have similar sizes.
+    /// The size, in tiles, of the tile search's lists that the current dispatches are planned for, or `None`
+    /// before any count. One number serves both sides, because their lists have similar sizes.
     tiles: Option<usize>,
-    /// The memory reserved from the budget for the sampled kernel of inexact steps. `None` until a pass needs
-    /// it.
+    /// The memory reserved from the budget for the sample of the Gibbs kernel on which cheap, inexact
+    /// Sinkhorn steps run. `None` until a pass needs it.
     sample_memory: Option<Reservation>,
 }
 
@@ -50,8 +50,9 @@ impl GeometrySource {
         }
     }
 
-    /// Returns what a pass of this `kind` accumulates: sampled columns if the pass is screened and is not a
-    /// plain one, and otherwise only the weights. The first such call reserves the sample's memory.
+    /// Returns what a pass of this `kind` accumulates besides the log-sum-exp: a random sample of each row's
+    /// columns if screening is on and `kind` is not `Plain`, and otherwise nothing. The first call that needs
+    /// a sample reserves its memory.
     fn sums(&mut self, kind: PassKind) -> ReductionTerms {
         let Some((strategy, budget)) = self.gpu.screening.as_ref().filter(|_| kind != PassKind::Plain) else {
             return ReductionTerms::of(Payload::None);
@@ -61,8 +62,8 @@ impl GeometrySource {
         ReductionTerms { draws: strategy.gpu_draws(memory.bytes()), ..ReductionTerms::of(Payload::Draw) }
     }
 
-    /// Returns the dispatch plan for lists of about `tiles` tiles over the rows of `side`. `None` if the GPU
-    /// does not search for tiles.
+    /// Returns how to divide into dispatches a sparse pass of about `tiles` tiles over the rows of `side`.
+    /// `None` if the GPU does not search for tiles.
     fn plan(&self, side: Side, tiles: Option<usize>) -> Option<TilePlan> {
         let geometry = &self.gpu.geometry;
         Some(self.gpu.trees.as_ref()?[side].plan(&geometry.context.tuning, geometry.pair_work(), tiles))

@@ -29,8 +29,9 @@ type GpuCostMatrix = (Arc<GpuGeometry>, Arc<Reservation>);
 pub(super) struct CostStore {
     strategy: Strategy,
     budget: MemoryBudget,
-    /// `None` until enough passes are expected to justify storing the costs. `Some(None)` if storing failed
-    /// for lack of memory in the budget or on the device, so that it is not tried again.
+    /// The cached cost matrix. `None` until enough passes are expected to justify storing it, and
+    /// `Some(None)` if storing failed for lack of memory in the budget or on the device, so that it is not
+    /// tried again.
     stored: Mutex<Option<Option<GpuCostMatrix>>>,
 }
 
@@ -39,8 +40,8 @@ impl CostStore {
         Self { strategy: *strategy, budget: budget.clone(), stored: Mutex::default() }
     }
 
-    /// Returns the stored cost matrix of `clouds`, computing it first if `remaining_passes` justifies that.
-    /// `None` means that the pass should compute its costs from the points.
+    /// Returns the stored cost matrix of `clouds`, computing it first if `remaining_passes` justifies that
+    /// and memory allows. `None` means that the pass should compute its costs from the points.
     pub fn for_pass(&self, clouds: &GpuGeometry, remaining_passes: usize) -> Option<Arc<GpuGeometry>> {
         let mut stored = lock(&self.stored).clone();
         if stored.is_none() && self.strategy.should_store(remaining_passes) {

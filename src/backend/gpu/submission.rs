@@ -27,7 +27,8 @@ pub(super) const MAX_IN_FLIGHT: usize = 2;
 /// The bytes between consecutive dispatches' parameters in a uniform buffer: an offset alignment that every
 /// device accepts.
 const PARAMS_STRIDE: usize = 256;
-/// The binding number at which kernels declare their `PassState`.
+/// The binding number at which kernels read their `PassState`: the settings, such as the inverse temperature,
+/// that vary by pass.
 const STATE_BINDING: u32 = 8;
 
 /// The description of one kernel launch, before its pipeline and bind group are created.
@@ -41,8 +42,8 @@ pub(super) struct Dispatch {
     pub state: Option<Buffer>,
     /// The number of workgroups along x and y.
     pub groups: [usize; 2],
-    /// The estimated multiply-adds. A dispatch with 0 always goes in the same submission as the one before
-    /// it.
+    /// The dispatch's estimated multiply-adds, by which submissions are sized. A dispatch with 0 always goes
+    /// in the same submission as the one before it.
     pub work: usize,
 }
 
@@ -82,9 +83,10 @@ struct Readback {
 
 /// The results and timing of one or more submissions that the GPU has finished.
 pub(super) struct CompletedSubmission {
-    /// The contents of the regions that were read back, concatenated.
+    /// The contents of the GPU buffer ranges that the submission read back, concatenated. Empty if it read
+    /// none.
     pub words: Vec<u32>,
-    /// The estimated multiply-adds of the dispatches.
+    /// The estimated multiply-adds of the finished dispatches, from which the GPU's speed is measured.
     pub work: usize,
     /// The wall-clock time from submission, or from the end of the previous wait if that is later, to
     /// completion.
@@ -102,7 +104,8 @@ pub(super) struct Submitter {
     /// A u32 counter that every workgroup increments as it ends. It detects dropped work, because Metal
     /// reports a timed-out submission as a success.
     finished_workgroups: Buffer,
-    /// The number of workgroups submitted so far, modulo 2³².
+    /// The number of workgroups submitted so far, modulo 2³². It is compared with the GPU's count of finished
+    /// ones to detect dropped work.
     launched: u32,
     /// Whether the timings of submissions update the estimate of the device's speed. Set it to false if the
     /// dispatches may do less work than their `work` field says.
@@ -187,7 +190,8 @@ impl Submitter {
         })
     }
 
-    /// Adds `step` to the next submission. Returns false, and adds nothing, if that submission is full.
+    /// Adds the dispatch `step` to the next submission. Returns false, and adds nothing, if that submission
+    /// is full.
     pub fn try_add(&mut self, step: &BoundDispatch) -> bool {
         let fits = self.pending.is_empty()
             || step.work == 0
@@ -200,8 +204,8 @@ impl Submitter {
         fits
     }
 
-    /// Queues `steps`, submitting whenever a submission is full. The last ones stay pending until the next
-    /// submit or read.
+    /// Queues the dispatches `steps`, submitting whenever a submission is full. The last ones stay pending
+    /// until the next submit or read.
     pub fn run(&mut self, steps: &[BoundDispatch]) -> Result<()> {
         for step in steps {
             while !self.try_add(step) {
@@ -211,8 +215,8 @@ impl Submitter {
         Ok(())
     }
 
-    /// Submits the pending dispatches, if any, and then waits until fewer than [`MAX_IN_FLIGHT`] submissions
-    /// are in flight.
+    /// If any dispatches are pending, submits them and then waits until fewer than [`MAX_IN_FLIGHT`]
+    /// submissions are in flight.
     pub fn end_submission(&mut self) -> Result<()> {
         if !self.pending.is_empty() {
             self.submit(&[])?;

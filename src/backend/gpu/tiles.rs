@@ -18,36 +18,40 @@ use crate::model::Side;
 use crate::ops::lowering::{Coordinates, TILE_COLUMNS, TILE_ROWS};
 use crate::ops::truncation::ROW_TILE_SHARE;
 
-/// The children of each tree cell. There are four so that a `vec4f` tests all of them at once.
+/// The number of children of each cell in the tile search's k-d tree. There are four so that a `vec4f` tests
+/// all of them at once.
 const FANOUT: usize = 4;
-/// The consecutive column tiles that one list entry covers, with one mask bit for each.
+/// The number of consecutive column tiles that one entry of a GPU tile list covers, with one mask bit for
+/// each.
 const GROUP: usize = 8;
-/// The u32 words in a cell's *span*: the offset of its list, its number of entries, and its number of column
-/// tiles.
+/// The u32 words in a k-d tree cell's *span*, the header of its list of column tiles: the list's offset, its
+/// number of entries, and its number of column tiles.
 const SPAN_WORDS: usize = 3;
-/// The total capacity of the row tiles' lists, in entries per point of the longer side, which keeps memory
-/// linear in the points. Each level above has a quarter of the cells, each with twice the capacity.
+/// The total capacity of the lists in which the GPU's tile search stores each row tile's column tiles, in u32
+/// entries per point of the longer side, which keeps memory linear in the points. Each level above has a
+/// quarter of the cells, each with twice the capacity.
 const ENTRIES_PER_POINT: usize = 16;
-/// The smallest capacity, in entries, of a row tile's list for which the GPU searches. Below it, few lists
-/// would fit.
+/// The smallest useful capacity, in entries, of a row tile's list of column tiles. If memory allows less, few
+/// lists would fit, so the GPU does not search for tiles.
 const MIN_CAPACITY: usize = 4;
-/// A cell is not searched if its list is over this many times a child's capacity, as few of the children's
-/// lists would fit. Must equal the constant in `tiles/search.wgsl`.
+/// The tile search does not refine a k-d tree cell whose list of column tiles is over this many times a
+/// child's capacity, as few of the children's lists would fit. They reuse the parent's list. Must equal the
+/// constant in `tiles/search.wgsl`.
 const MAX_SHRINKAGE: usize = 4;
-/// The search starts at the first level, counting from the leaves, with at most this many parent cells. Each
-/// gets one workgroup, so the levels above would leave the device mostly idle.
+/// The tile search starts its descent at the k-d tree's first level, counting from the leaves, with at most
+/// this many parent cells. Each gets one workgroup, so the levels above would leave the device mostly idle.
 const TOP_PARENTS: usize = 32;
-/// The multiply-adds to test one list entry against a cell's four children, over both of the search kernel's
-/// loops through the list.
+/// The multiply-adds that the tile search spends to test one list entry (eight column tiles) against a k-d
+/// tree cell's four children, over both of its loops through the list.
 const ENTRY_WORK: usize = GROUP * TILE_COLUMNS * FANOUT * 40;
-/// The most loop iterations that the search kernel spends on one list entry: in each of its two loops through
-/// the list, one per vec4 of columns and three of overhead.
+/// The most loop iterations that the tile search spends on one list entry (eight column tiles): in each of
+/// its two loops through the list, one per vec4 of columns and three of overhead.
 const ENTRY_LOOPS: usize = 2 * (2 * GROUP + 3);
-/// The most multiply-adds in one dispatch of the search, assuming that every list is full, which few are.
-/// This takes under a second on the slowest adapter.
+/// The most multiply-adds in one dispatch of the tile search, assuming that every list of tiles is full,
+/// which few are. This takes under a second on the slowest adapter.
 const MAX_SEARCH_WORK: usize = 1 << 35;
-/// The factor by which the tile lists may grow beyond their last known size before a pass must be planned
-/// again.
+/// The factor by which the tile lists may grow beyond their last known size before the GPU skips the pass, so
+/// that the host can resize its dispatches.
 const MAX_LIST_GROWTH: usize = 3;
 /// The pairs in one tile of 16 rows by 8 columns.
 const TILE_PAIRS: usize = TILE_ROWS * TILE_COLUMNS;
@@ -55,11 +59,12 @@ const TILE_PAIRS: usize = TILE_ROWS * TILE_COLUMNS;
 /// The memory layout of one level of the rows' k-d tree. The cells of level 0 are the row tiles.
 struct TreeLevel {
     cells: usize,
-    /// The offset, in u32 words, of the cells' spans: the headers that locate and count each cell's list.
+    /// The offset, in u32 words, of this tree level's spans: the headers that locate and count each cell's
+    /// list of column tiles.
     spans: usize,
-    /// The offset of the cells' lists, in u32 words.
+    /// The offset, in u32 words, of the lists of column tiles that belong to this tree level's cells.
     lists: usize,
-    /// The most entries in one cell's list.
+    /// The most entries, each for up to eight column tiles, in the list of one cell of this tree level.
     capacity: usize,
     /// The index, in the buffer of bounding boxes, of the record for this level's first four cells.
     first_box: usize,
@@ -67,24 +72,26 @@ struct TreeLevel {
 
 /// The k-d tree of one side's rows, with the layout of the tile lists of its cells.
 pub(super) struct TileTree {
-    /// The levels, from the row tiles upwards.
+    /// The levels of the k-d tree, from its leaves (the row tiles) upwards.
     levels: Vec<TreeLevel>,
-    /// The bounding boxes of all cells, on the GPU.
+    /// The bounding boxes of all the k-d tree's cells, on the GPU.
     boxes: Buffer,
     /// The number of column tiles, which are made of the other side's points.
     column_tiles: usize,
-    /// The offset, in u32 words, of the root's span (its list header). The root's list follows it, and has
-    /// every column tile.
+    /// The offset, in u32 words, of the header of the k-d tree root's tile list. That list follows the
+    /// header, and has every column tile.
     root: usize,
-    /// The total size of the buffer of spans and lists, in u32 words.
+    /// The total size of the buffer of all the tree cells' tile lists and their headers, in u32 words.
     words: usize,
 }
 
 /// The GPU buffers into which the tile search writes the lists of one side's rows.
 pub(super) struct TileLists {
-    /// The spans and lists of all tree cells, as `shaders/tiles/format.wgsl` lays them out.
+    /// Every k-d tree cell's list of column tiles, and the lists' headers, as `shaders/tiles/format.wgsl`
+    /// lays them out.
     pub words: Buffer,
-    /// Scratch memory for the search: the four children's bit masks for each entry of each parent.
+    /// Scratch memory for the tile search: for each entry of a parent cell's list, the bit masks of the
+    /// column tiles that its four children keep.
     masks: Buffer,
 }
 
@@ -92,19 +99,21 @@ pub(super) struct TileLists {
 /// approximately.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct TilePlan {
-    /// The expected total number of tiles in the lists.
+    /// The number of tiles that the GPU's tile search is expected to list, by which the pass's work is
+    /// estimated.
     expected: usize,
-    /// The most tiles for which the pass still runs. With more, the GPU skips it so that the host can plan
-    /// again.
+    /// The most listed tiles for which the sparse pass still runs. With more, the GPU skips it so that the
+    /// host can resize its dispatches.
     limit: usize,
-    /// The number of dispatches. Dispatch `p` takes the workgroups of rows `p, p + parts, …`, which balances
-    /// the work.
+    /// The number of dispatches that the sparse pass is divided into. Dispatch `p` takes the workgroups of
+    /// rows `p, p + parts, …`, which balances the work.
     pub parts: usize,
 }
 
 impl TileTree {
-    /// Builds and uploads the tree over the points of `side`. The cloud must be low-dimensional, in k-d order
-    /// and in a single chunk. Returns `None` if even the smallest useful lists would exceed a binding.
+    /// Builds and uploads the tile search's k-d tree over the points of `side`. The cloud must be
+    /// low-dimensional, in k-d order and in a single chunk. Returns `None` if even the smallest useful lists
+    /// would exceed a binding.
     pub fn new(context: &Context, source: &impl Coordinates, side: Side) -> Result<Option<Self>> {
         let (row_tiles, column_tiles) =
             (source.len(side).div_ceil(TILE_ROWS), source.len(side.other()).div_ceil(TILE_COLUMNS));
@@ -144,8 +153,9 @@ impl TileTree {
         Ok(TileLists { words, masks: context.storage(4 * mask_words(&self.levels))? })
     }
 
-    /// Plans a pass over lists of about `tiles` tiles in total, at `pair_work` multiply-adds per pair. If the
-    /// size is not yet known, the plan allows for two full dispatches of work.
+    /// Plans the dispatches of a sparse pass of about `tiles` tiles, at `pair_work` multiply-adds per pair.
+    /// If `tiles` is `None` because none have been counted yet, the plan allows for two full dispatches of
+    /// work.
     pub fn plan(&self, tuning: &Tuning, pair_work: usize, tiles: Option<usize>) -> TilePlan {
         let (row_tiles, per_dispatch) =
             (self.levels[0].cells, (tuning.dispatch_work / (pair_work * TILE_PAIRS)).max(1));
@@ -232,13 +242,13 @@ impl TileTree {
 }
 
 impl TilePlan {
-    /// Returns whether the newer plan `other` should replace this one, because the expected number of tiles
-    /// has grown by over half or fallen below half.
+    /// Returns whether the newer dispatch plan `other` should replace this one, because the expected number
+    /// of tiles has grown by over half or fallen below half.
     pub fn is_outdated_by(self, other: TilePlan) -> bool {
         2 * other.expected > 3 * self.expected || 2 * other.expected < self.expected
     }
 
-    /// Returns the rows and workgroups of each of the plan's dispatches over `block`.
+    /// Returns the rows and workgroups of each dispatch of a sparse pass over the pairs in `block`.
     pub fn windows(self, block: &BlockSize) -> Vec<Window> {
         let group_vec4s = WORKGROUP * block.thread_vec4s;
         let groups = block.vec4s.len().div_ceil(group_vec4s);
@@ -252,8 +262,9 @@ impl TilePlan {
     }
 }
 
-/// Lays out the tree's lists in one buffer, given `capacity` entries per row tile and `groups` entries in a
-/// complete list. Returns the levels from the row tiles upwards, and the word offset of the root's span.
+/// Lays out the tile lists of the k-d tree's cells in one buffer, given `capacity` entries per row tile and
+/// `groups` entries in a complete list. Returns the levels from the row tiles upwards, and the word offset of
+/// the root list's header.
 fn layout(row_tiles: usize, groups: usize, capacity: usize) -> (Vec<TreeLevel>, usize) {
     let (mut levels, mut cells, mut words, mut first_box) = (Vec::new(), row_tiles, 0, 0);
     loop {
@@ -275,8 +286,8 @@ fn layout(row_tiles: usize, groups: usize, capacity: usize) -> (Vec<TreeLevel>, 
     }
 }
 
-/// Returns the size of the search's scratch buffer in u32 words: the largest need of any level, as the levels
-/// use it one after another.
+/// Returns the size of the tile search's scratch buffer in u32 words: the largest need of any tree level, as
+/// the levels use it one after another.
 fn mask_words(levels: &[TreeLevel]) -> usize {
     levels
         .iter()
@@ -285,8 +296,9 @@ fn mask_words(levels: &[TreeLevel]) -> usize {
         .unwrap_or(0)
 }
 
-/// Returns the cells' bounding boxes, level by level, as `tiles/search.wgsl` reads them: for each parent, its
-/// four children's centres along each axis, then their half-widths. They bound the points as rounded to f32.
+/// Returns the k-d tree cells' bounding boxes, level by level, as `tiles/search.wgsl` reads them: for each
+/// parent, its four children's centres along each axis, then their half-widths. They bound the points as
+/// rounded to f32.
 fn boxes(source: &impl Coordinates, side: Side, levels: usize) -> Vec<[f32; FANOUT]> {
     let (len, dimension, panels) = (source.len(side), source.dimension(side), source.panels::<f32>(side));
     let hull = |x: Range<f32>, y: Range<f32>| x.start.min(y.start)..x.end.max(y.end);

@@ -20,6 +20,7 @@ impl Context {
     }
 
     /// Returns the time that the device has spent in kernels since the last call, and starts again from zero.
+    /// It is an error unless the device was opened with [`Self::open_timed`].
     pub fn take_kernel_time(self: &Arc<Self>) -> Result<Duration> {
         let stopwatch =
             self.stopwatch.as_ref().ok_or_else(|| Error::Gpu("this device is not timed".into()))?;

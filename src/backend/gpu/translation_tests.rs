@@ -33,7 +33,7 @@ use crate::ops::lowering::kernels::Form;
 const OF_DISTANCE: [Form; 5] = [Form::Square, Form::Absolute, Form::Root, Form::Power(0.75), Form::Wfr];
 const HIGH_DIMENSION: usize = LOW_DIMENSION + 1;
 
-/// Returns the shader variants to test, without duplicates.
+/// Returns the shader variants whose validation and translation are tested, without duplicates.
 fn variants() -> Vec<Shader> {
     let mut kernels = vec![Shader::Axis, Shader::CountTiles, Shader::Halves, Shader::WriteRows];
     let checks = [0, 1].map(|channels| ScreenKernel::Check { channels });
@@ -217,7 +217,8 @@ fn describe(kernel: Shader) -> String {
     })
 }
 
-/// If `FERROT_SHADER_DIR` names a folder, the translations are written there, for `scripts/platforms.sh` to
+/// Translates every shader variant to SPIR-V and, where it can run there, to MSL and HLSL. If
+/// `FERROT_SHADER_DIR` names a folder, the translations are written there, for `scripts/platforms.sh` to
 /// compile.
 #[test]
 fn every_variant_translates() {

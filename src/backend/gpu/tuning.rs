@@ -22,7 +22,8 @@ const MAX_SPLITS: usize = 512;
 /// rows and storing the sums would dominate the time.
 const MIN_SPLIT_COLUMN_TILES: usize = 16;
 
-/// The overhead, in multiply-adds, of launching a thread whose tile list is already exhausted.
+/// The overhead, in multiply-adds, of launching a thread that has no column tiles left to visit in a sparse
+/// pass.
 const IDLE_THREAD_WORK: usize = 512;
 /// The default target duration of a submission, in seconds. Windows resets a GPU that is busy for 2 s.
 const SUBMISSION_SECONDS: f64 = 0.1;
@@ -38,9 +39,9 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 /// A group of kernels that share one choice of [`Tiling`], and are checked and timed together.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum KernelFamily {
-    /// The softmin on points in up to four dimensions, or on stored costs.
+    /// The GPU kernels for the softmin on points in up to four dimensions, or on stored costs.
     LowDimension,
-    /// The softmin on points in more than four dimensions.
+    /// The GPU kernels for the softmin on points in more than four dimensions.
     HighDimension,
     /// The product of two matrices, as in Gromov-Wasserstein.
     Product,
@@ -66,11 +67,12 @@ impl KernelFamily {
 /// The result of timing one [`KernelFamily`] on one adapter.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct KernelTiming {
-    /// The tiling that the timings selected.
+    /// The tiling chosen for this family of kernels: the first correct one, unless another was timed as
+    /// clearly faster.
     pub tile: Tiling,
-    /// The speed with that tiling, in multiply-adds per second.
+    /// The measured speed of the family's kernels with the chosen tiling, in multiply-adds per second.
     pub rate: f64,
-    /// Whether all the family's tilings were timed, rather than only the first correct one.
+    /// Whether all the kernel family's tilings were timed, rather than only the first correct one.
     pub is_best: bool,
 }
 
@@ -81,7 +83,8 @@ pub(crate) struct Tuning {
     pub tiles: [Tiling; 3],
     /// Whether tilings are checked and timed, so that a wrong or slow one is replaced.
     pub may_tune: bool,
-    /// Whether iterations on the GPU may use [`Tiling::Centred`]. False if it failed its known-answer check.
+    /// Whether iterations on the GPU may use [`Tiling::Centred`], the softmin kernel that takes coordinates
+    /// relative to each row tile. False if it failed its known-answer check.
     pub may_centre: bool,
     /// The side of the square fragments that the adapter's matrix units multiply. `None` if it has no such
     /// units.
@@ -97,8 +100,8 @@ pub(crate) struct Tuning {
     /// A fixed speed, in multiply-adds per second, by which to size submissions. `None` uses the measured
     /// speed.
     pub assumed_rate: Option<f64>,
-    /// The size in bytes up to which the iterate is read back with every burst of iterations. Copying this
-    /// much takes less time than a separate round trip would.
+    /// The size in bytes up to which the potentials and softmins are read back after every burst (submission)
+    /// of GPU iterations. Copying this much takes less time than a separate round trip would.
     pub max_burst_readback_bytes: usize,
     /// The size limit of one storage buffer binding, in bytes.
     pub binding_bytes: usize,
@@ -221,8 +224,8 @@ impl Tuning {
             .clamp(1, MAX_SPLITS)
     }
 
-    /// Returns the limits of a dispatch over `block`, as `(step_pairs, most_steps, depth)`. In one *step*, a
-    /// thread's rows visit one column tile in each split.
+    /// Returns the size limits of one dispatch over the pairs in `block`, as
+    /// `(step_pairs, most_steps, depth)`. In one *step*, a thread's rows visit one column tile in each split.
     ///
     /// - `step_pairs`: the pairs in one step.
     /// - `most_steps`: the most steps in one dispatch, summed over its rows' threads.
@@ -305,16 +308,17 @@ impl Tuning {
     }
 }
 
-/// The extent and the cost of one kernel's work on a pair of chunks, from which its dispatches are planned.
+/// The extent and the cost of one kernel's work on a chunk (binding-sized range) of rows and a chunk of
+/// columns, from which its dispatches are planned.
 #[derive(Clone)]
 pub(super) struct BlockSize {
-    /// The rows to process, as a range of vec4s within their chunk.
+    /// The rows that the kernel must cover, as a range of vec4s (groups of four rows) within their chunk.
     pub vec4s: Range<usize>,
     /// The number of column tiles in the chunk of columns.
     pub column_tiles: usize,
-    /// The vec4s of rows that one thread holds.
+    /// The number of vec4s (groups of four rows) that one thread holds.
     pub thread_vec4s: usize,
-    /// The number of threads along the rows in a workgroup. Any further threads take other splits of the
+    /// The number of threads along the rows in a workgroup. Any further threads take the same rows and other
     /// columns.
     pub row_threads: usize,
     /// The number of threads that share each row's columns.
@@ -323,20 +327,23 @@ pub(super) struct BlockSize {
     pub pair_work: usize,
     /// An upper bound on the loop iterations that a thread spends on one column tile.
     pub step_loops: usize,
-    /// A limit on the pairs in one dispatch, in addition to the limit on its work.
+    /// The most pairs in one dispatch, for a kernel whose output could otherwise overflow its buffer. It is
+    /// `usize::MAX` if only the limit on work applies.
     pub max_pairs: usize,
-    /// The number of features per column under [`Payload::Product`](super::shader::Payload::Product), or else
-    /// 0.
+    /// The number of features per column, if the kernel multiplies each block's weights by a matrix of
+    /// features. Otherwise 0.
     pub features: usize,
 }
 
-/// The part of a [`BlockSize`]'s rows and columns that one dispatch covers.
+/// The rows and the range of column tiles that one GPU dispatch covers, out of those in a [`BlockSize`].
 pub(super) struct Window {
-    /// The rows, as a range of vec4s within their chunk.
+    /// The dispatch's rows, as a range of vec4s (groups of four rows) within their chunk.
     pub vec4s: Range<usize>,
-    /// The range of steps. At each step, every split of a row visits one column tile.
+    /// The dispatch's part of the loop over columns. At each step, every thread that shares a row visits one
+    /// column tile.
     pub steps: Range<usize>,
-    /// The number of workgroups along the rows, and along the splits of the columns.
+    /// The dispatch's number of workgroups along the rows (x), and along the splits (y) into which each row's
+    /// columns are divided.
     pub groups: [usize; 2],
     /// The dispatch's estimated work, in multiply-adds.
     pub work: usize,

@@ -14,8 +14,8 @@ pub(super) const STAGING_BYTES: usize = 1 << 20;
 /// another.
 const MAX_STAGING_BUFFERS: usize = 64;
 
-/// A write that has not been submitted yet. It holds a handle on its target buffer, so that the pool cannot
-/// lend that buffer out again in the meantime.
+/// A write to a GPU buffer that has not been submitted yet. It holds a handle on its target buffer, so that
+/// the pool cannot lend that buffer out again in the meantime.
 enum QueuedWrite {
     Zeros(Buffer),
     /// A copy of `len` bytes. `from` is a staging buffer's index and a byte offset in it, and `to` is the

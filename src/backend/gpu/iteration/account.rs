@@ -12,18 +12,22 @@ use crate::strategy::Path;
 /// report.
 pub(super) struct IterationAccount {
     meter: Meter,
-    /// The line of the work report under which the full iterations are counted.
+    /// The line of the work report under which the GPU's iterations are counted, other than the inexact ones
+    /// on sampled pairs.
     step: WorkStep,
     /// The sides whose points are the rows of a pass in each iteration.
     sides: &'static [Side],
     /// The number of pairs that one iteration visits. `None` if the passes are truncated, in which case the
     /// GPU counts the tiles that they visit.
     dense_pairs: Option<usize>,
-    /// The number of full iterations recorded so far.
+    /// The GPU's cumulative count of iterations, without inexact steps, when it was last added to the work
+    /// report.
     iterations: u32,
-    /// The number of inexact steps recorded so far.
+    /// The GPU's cumulative count of inexact steps (iterations on a sample of the pairs) when it was last
+    /// added to the work report.
     inexact_steps: u32,
-    /// The number of visited tiles recorded so far, in f32 as the GPU counts them.
+    /// The GPU's cumulative count of the tiles that sparse passes visited, in f32, when it was last added to
+    /// the work report.
     tiles: f32,
     /// The number of pairs that the latest iteration visited, which is the estimate for iterations that are
     /// never read back.
@@ -31,8 +35,8 @@ pub(super) struct IterationAccount {
 }
 
 impl IterationAccount {
-    /// Creates the account of a problem with `lens` points on sides a and b, whose iterations each run one
-    /// pass for every entry of `sides`.
+    /// Creates the work counters of a problem with `lens` points on sides a and b, whose iterations each run
+    /// one pass for every entry of `sides`.
     pub fn new(meter: &Meter, source: &dyn SoftminSource, lens: [usize; 2], sides: &'static [Side]) -> Self {
         let (what, dense_pairs) = if source.truncates() {
             ("iteration that the GPU runs by itself, on the tiles of pairs that hold mass", None)
@@ -53,8 +57,8 @@ impl IterationAccount {
         }
     }
 
-    /// Records the iterations and pairs since the previous call. `iterations` is the GPU's cumulative count,
-    /// and `state` is the pass state that was read back with it.
+    /// Adds to the work report the iterations run and pairs visited since the previous call. `iterations` is
+    /// the GPU's cumulative count, and `state` is the pass state that was read back with it.
     pub fn record_burst(&mut self, iterations: u32, state: &PassState) {
         let times = iterations.saturating_sub(std::mem::replace(&mut self.iterations, iterations)) as usize;
         let new_tiles = state.tiles_visited - std::mem::replace(&mut self.tiles, state.tiles_visited);
@@ -65,8 +69,9 @@ impl IterationAccount {
         self.meter.record_total(StepTotal { step: self.step, times: times as u64, pairs: pairs as u64 });
     }
 
-    /// Records the inexact steps since the previous call. `inexact_steps` is the GPU's cumulative count, and
-    /// `pairs` is the number of pairs that each step visits.
+    /// Adds to the work report the inexact steps (iterations on a sample of the pairs) since the previous
+    /// call. `inexact_steps` is the GPU's cumulative count, and `pairs` is the number of pairs that each step
+    /// visits.
     pub fn record_inexact_steps(&mut self, inexact_steps: u32, pairs: usize) {
         let times = u64::from(
             inexact_steps.saturating_sub(std::mem::replace(&mut self.inexact_steps, inexact_steps)),
@@ -81,8 +86,8 @@ impl IterationAccount {
         }
     }
 
-    /// Records `iterations` that were already queued when the host left the loop. The GPU still runs them,
-    /// but their results are never read.
+    /// Adds to the work report `iterations` that were already queued when the host left the loop. The GPU
+    /// still runs them, but their results are never read.
     pub fn record_unread(&self, iterations: usize) {
         let step = WorkStep {
             what: "iteration that was already queued on the GPU when the CPU took over",

@@ -24,47 +24,53 @@ use crate::model::Side;
 use crate::ops::lowering::iteration::{BarycenterLoop, BarycenterReport, Link, LoweredBarycenter};
 use crate::ops::lowering::kernels::FAR;
 
-/// The index of the section of the shared `numbers` buffer that holds the current biases. The sections must
-/// match those in `combine.wgsl`.
+/// The index of the section of the barycenter's shared GPU buffer that holds the current biases on the
+/// support. The sections must match those in `combine.wgsl`.
 const STATE: usize = 0;
-/// The index of the section of the shared `numbers` buffer that holds each term's softmin on the support.
+/// The index of the section of the barycenter's shared GPU buffer that holds each transport problem's softmin
+/// on the support.
 const SOFTMINS: usize = 1;
-/// The index of the section of the shared `numbers` buffer that holds the biases with the lowest residual so
-/// far.
+/// The index of the section of the barycenter's shared GPU buffer that holds the biases with the lowest
+/// residual so far.
 const BEST: usize = 2;
-/// The index of the last section of the shared `numbers` buffer, a single vector with the mean of the
-/// softmins.
+/// The index of the last section of the barycenter's shared GPU buffer: one vector over the support, with the
+/// weighted soft mean of the input measures' softmins.
 const MEAN: usize = 3;
-/// The number of loops over the support that `combine.wgsl` makes for each term, to check against a thread's
-/// loop budget.
+/// The number of loops over the barycenter's support that `combine.wgsl` makes for each transport problem, to
+/// check against the limit on a thread's loop iterations.
 const WALKS_PER_TERM: usize = 7;
-/// The cost of Anderson acceleration in `combine.wgsl`, as an equivalent number of loops over the support, to
-/// check against a thread's loop budget.
+/// The cost of Anderson acceleration in `combine.wgsl`, as an equivalent number of loops over the
+/// barycenter's support, to check against the limit on a thread's loop iterations.
 const MIXING_WALKS: usize = 12;
-/// The number of phases of `combine.wgsl` that end in reductions. Each needs its own dispatch when several
-/// workgroups share the support.
+/// The number of loops in `combine.wgsl`, the last kernel of a barycenter iteration, that end in a reduction
+/// over the support. Each needs its own dispatch when several workgroups share the support.
 const COMBINE_WALKS: usize = 3;
 
-/// Maps four consecutive points of a term, in its kernels' order, to the shared buffer of biases and
-/// softmins. Its layout matches `Links` in `links.wgsl`.
+/// Maps four consecutive support points of one of a barycenter's transport problems, in its kernels' order,
+/// to the buffer of biases and softmins that all the problems share. Its layout matches `Links` in
+/// `links.wgsl`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 struct Vec4Links {
-    /// Each point's index in the shared buffer, or `u32::MAX` for padding.
+    /// Each support point's index in the buffer that a barycenter's transport problems share, or `u32::MAX`
+    /// for padding.
     at: [u32; 4],
-    /// Each point's offset in `shared value = offset + term's value / ε`.
+    /// For each point, the constant that converts one transport problem's bias or softmin to the barycenter's
+    /// shared units: `shared = offset + value / ε`.
     offsets: [f32; 4],
 }
 
 /// One transport problem of a barycenter on the GPU: the support against an input measure, or against itself.
 struct GpuBarycenterTerm {
     problem: DeviceProblems,
-    /// The side on which the term computes its softmin for the support: a for an input measure, and b for the
-    /// support against itself.
+    /// The side on which this transport problem computes its softmin on the barycenter's support: a for an
+    /// input measure, and b for the support against itself.
     softmin_side: Side,
-    /// The [`Vec4Links`] through which the term reads its bias from the shared buffer.
+    /// The indices and offsets ([`Vec4Links`]) through which this transport problem reads its bias from the
+    /// barycenter's shared buffer.
     bias_links: Buffer,
-    /// The [`Vec4Links`] through which the term writes its softmin to the shared buffer.
+    /// The indices and offsets ([`Vec4Links`]) through which this transport problem writes its softmin to the
+    /// barycenter's shared buffer.
     softmin_links: Buffer,
     account: IterationAccount,
 }
@@ -73,28 +79,29 @@ struct GpuBarycenterTerm {
 pub(super) struct BarycenterLoopOnGpu {
     terms: Vec<GpuBarycenterTerm>,
     bursts: Bursts,
-    /// The dispatches of `combine.wgsl`, which turns the terms' softmins into the residual and the next
-    /// biases.
+    /// The dispatches of `combine.wgsl`, which turns the transport problems' softmins into the barycenter's
+    /// residual and the next biases.
     combine: Vec<Dispatch>,
-    /// The buffer that the terms share, with the sections [`STATE`], [`SOFTMINS`], [`BEST`] and [`MEAN`].
+    /// The buffer through which the barycenter's transport problems exchange biases and softmins, with the
+    /// sections [`STATE`], [`SOFTMINS`], [`BEST`] and [`MEAN`].
     numbers: Buffer,
     /// The loop's [`BarycenterProgress`]: its iteration count, residuals and stopping state.
     progress: Buffer,
-    /// The number of f32 values in one section of `numbers`: `padded_len` for each input measure, and once
-    /// more for the barycenter's own bias.
+    /// The number of f32 values in one section of the shared buffer `numbers`: a padded vector over the
+    /// support for each input measure, and one more for the barycenter's own bias.
     section_len: usize,
-    /// The number of points in the support, rounded up to a multiple of 4.
+    /// The number of points in the barycenter's support, rounded up to whole panels of 16.
     padded_len: usize,
-    /// The bits of the f32 biases with the lowest residual, as last read back. Empty until the GPU has
-    /// measured a residual.
+    /// The barycenter's biases at the iteration with the lowest residual, as f32 bit patterns, as last read
+    /// back. Empty until the GPU has measured a residual.
     best: Vec<u32>,
     has_stopped: bool,
 }
 
 impl BarycenterLoopOnGpu {
-    /// Uploads the barycenter and prepares the dispatches. `passes` has one entry for each term. Returns
-    /// `None` if a buffer would exceed the binding size limit, a thread would exceed its loop budget, or ε is
-    /// out of range.
+    /// Uploads the barycenter and prepares the dispatches. `passes` has one entry for each of its transport
+    /// problems. Returns `None` if a buffer would exceed the binding size limit, a thread would exceed the
+    /// limit on loop iterations, or ε is out of range.
     pub fn start(
         context: &Arc<Context>,
         passes: Vec<GpuPasses>,
@@ -171,8 +178,8 @@ impl BarycenterLoopOnGpu {
         started.build_dispatches().map(|()| Some(started))
     }
 
-    /// Builds the dispatches of one iteration: each term reads its bias, runs its passes and writes its
-    /// softmin, and then `combine.wgsl` computes the next biases.
+    /// Builds the dispatches of one barycenter iteration: each transport problem reads its bias, runs its
+    /// passes and writes its softmin, and then `combine.wgsl` computes the next biases.
     fn build_dispatches(&mut self) -> Result<()> {
         let mut dispatches = Vec::new();
         for GpuBarycenterTerm { problem, softmin_side, bias_links, softmin_links, .. } in &mut self.terms {
@@ -265,8 +272,9 @@ fn combine_params(
     }
 }
 
-/// Packs `links` in groups of four, padded to `vec4s` groups. `first` is the index in the shared buffer of
-/// the vector that they point into. Padding gets the index `u32::MAX`, which the shaders ignore.
+/// Packs `links`, which map a transport problem's support points into the barycenter's shared buffer, in
+/// groups of four, padded to `vec4s` groups. `first` is the index in the shared buffer of the vector that
+/// they point into. Padding gets the index `u32::MAX`, which the shaders ignore.
 fn vec4_links(links: &[Link], vec4s: usize, first: usize) -> Vec<Vec4Links> {
     let mut packed = vec![Vec4Links { at: [u32::MAX; 4], offsets: [0.0; 4] }; vec4s];
     for (position, link) in links.iter().enumerate() {

@@ -12,7 +12,8 @@ use crate::error::Result;
 /// The maximum number of iterations in one burst, which is one submission to the GPU.
 pub(super) const MAX_BURST: usize = 16;
 
-/// A queue that repeats one iteration's dispatches on the GPU, and reads results back after each burst.
+/// A queue that repeats one iteration's dispatches on the GPU, and reads results back after each burst (a
+/// submission of up to 16 iterations).
 pub(super) struct Bursts {
     pub context: Arc<Context>,
     submitter: Submitter,
@@ -25,18 +26,19 @@ pub(super) struct Bursts {
     /// started.
     queued_iterations: usize,
     /// The number of in-flight submissions whose results must be discarded, because they were queued before a
-    /// [`restart`](Self::restart).
+    /// stopped problem was resumed ([`restart`](Self::restart)).
     stale_submissions: usize,
     /// The number of in-flight submissions whose duration must not be used to estimate the GPU's throughput,
     /// because the dispatches have since been rebuilt.
     untimed_submissions: usize,
-    /// The number of iterations in the most recent submission, counting an unfinished one.
+    /// The number of iterations in the most recent submission, counting an unfinished one. They are reported
+    /// as unread work if the host leaves the loop early.
     pub last_submitted: usize,
 }
 
 impl Bursts {
-    /// Creates an empty queue. `iterations` is the number that the solve has already run, which limits the
-    /// size of the first bursts.
+    /// Creates an empty queue of GPU iterations. `iterations` is the number that the solve has already run,
+    /// which limits how many go in each of the first submissions.
     pub fn new(context: &Arc<Context>, iterations: usize) -> Result<Self> {
         let (context, submitter) = (context.clone(), Submitter::new(context)?);
         Ok(Self {
@@ -67,8 +69,9 @@ impl Bursts {
         (self.stale_submissions, self.cursor) = (self.submitter.in_flight(), 0);
     }
 
-    /// Waits for the next burst that completes an iteration, and returns the contents of `regions` after it.
-    /// The result's `work` is 0 if the burst must not be used to estimate the GPU's throughput.
+    /// Waits for the next burst (submission) that completes an iteration, and returns the contents of
+    /// `regions` after it. The result's `work` is 0 if the burst must not be used to estimate the GPU's
+    /// throughput.
     pub fn next(&mut self, regions: &[Region]) -> Result<CompletedSubmission> {
         loop {
             while self.submitter.in_flight() < MAX_IN_FLIGHT {
@@ -93,7 +96,8 @@ impl Bursts {
     }
 
     /// Submits one burst, with as many dispatches as fit in a submission's time budget. A burst has no more
-    /// iterations than were queued before it, so that a short solve wastes few and can be cancelled promptly.
+    /// iterations than were queued before it, or one at the start, so that a short solve wastes few and can
+    /// be cancelled promptly.
     fn submit(&mut self, regions: &[Region]) -> Result<()> {
         let (max_iterations, mut iterations) = (self.queued_iterations.clamp(1, MAX_BURST), 0);
         while iterations < max_iterations && self.submitter.try_add(&self.steps[self.cursor]) {

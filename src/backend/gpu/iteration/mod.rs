@@ -40,14 +40,16 @@ pub(super) struct PassVectors<'a> {
     pub softmin: usize,
 }
 
-/// How a softmin pass inside a GPU iteration uses the sampled kernel.
+/// How a softmin pass inside a GPU iteration uses the sampled kernel: a few randomly drawn columns per row,
+/// which give cheap estimates of the softmin.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum PassKind {
-    /// A full pass that neither draws nor uses a sample.
+    /// An ordinary softmin pass, which neither draws nor uses a random sample of the columns.
     Plain,
-    /// A full pass that also samples columns for each row, for the inexact passes that follow it.
+    /// An ordinary softmin pass that also draws random columns for each row, from which later passes cheaply
+    /// estimate the softmin.
     Sampling,
-    /// An inexact pass, which visits only the columns that the last `Sampling` pass drew.
+    /// A pass that estimates the softmin from only the columns that the last `Sampling` pass drew.
     Inexact,
 }
 
@@ -69,19 +71,21 @@ pub(super) trait SoftminSource: Send + Sync {
         rows * columns
     }
 
-    /// Returns whether a screening pass selects the tiles to visit. Such dispatches are counted as dense work
-    /// although they skip tiles, so their duration must not be used to estimate the GPU's throughput.
+    /// Returns whether the passes skip the blocks that an earlier dense pass found negligible (screening).
+    /// Such dispatches are counted as dense work although they skip tiles, so their duration must not be used
+    /// to estimate the GPU's throughput.
     fn is_screened(&self) -> bool {
         false
     }
 
-    /// Returns whether the source supports [`PassKind::Sampling`] and [`PassKind::Inexact`] passes.
+    /// Returns whether this geometry can draw a sample of each row's columns ([`PassKind::Sampling`]) and
+    /// estimate softmins from it ([`PassKind::Inexact`]).
     fn can_use_inexact(&self) -> bool {
         false
     }
 
-    /// Returns the number of sampled pairs that one inexact step visits, summed over both sides. It is valid
-    /// once [`dispatches`](Self::dispatches) has been called for both.
+    /// Returns the number of sampled pairs that one inexact Sinkhorn step visits, summed over both sides. It
+    /// is valid once [`dispatches`](Self::dispatches) has been called for both.
     fn inexact_pairs(&self) -> usize {
         0
     }
@@ -89,8 +93,8 @@ pub(super) trait SoftminSource: Send + Sync {
     /// Returns the dispatches of one softmin pass whose rows are the points of `side`.
     fn dispatches(&mut self, side: Side, kind: PassKind, vectors: PassVectors) -> Result<Vec<Dispatch>>;
 
-    /// Updates the source's tile counts from the pass state that the last burst read back. Returns `true` if
-    /// they have changed so much that the dispatches must be rebuilt.
+    /// Records the sizes of the sparse passes' tile lists, from the `PassState` last read back from the GPU.
+    /// Returns `true` if they have changed so much that the dispatches must be rebuilt.
     fn is_outdated(&mut self, _state: &PassState) -> bool {
         false
     }

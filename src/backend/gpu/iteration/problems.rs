@@ -29,22 +29,25 @@ const BIAS: usize = 4;
 /// The index of the section of the `vectors` buffer that the passes write their softmins to.
 const SOFTMIN: usize = 5;
 /// The index of the section of the `vectors` buffer that holds the biases for which the tile lists were last
-/// built.
+/// built, to tell when the lists are stale.
 const LISTED_BIAS: usize = 6;
 /// The index of the first of two sections of the `vectors` buffer that hold the potentials and the softmins
 /// of the last iterate that the Anderson safeguard accepted.
 const ACCEPTED: usize = 7;
-/// The number of sections in the `vectors` buffer. Scratch memory follows them.
+/// The number of sections, each with one f32 per point of both sides, in the GPU iteration's `vectors`
+/// buffer. Scratch memory follows them.
 const SECTIONS: usize = 9;
 /// The number of vectors in each of the two history buffers of `iteration/anderson.wgsl`: the newest step, a
 /// ring of past differences, and one working vector.
 pub(super) const HISTORY_SECTIONS: usize = 2 + ANDERSON_MEMORY;
 /// The number of vec4 reductions that assemble the normal equations of Anderson acceleration.
 pub(super) const MIXING_REDUCTIONS: usize = 2 * ANDERSON_MEMORY + 3;
-/// The maximum number of reductions in one update kernel, which sizes its scratch memory. The terms are for
-/// the residuals, the translation search, Anderson acceleration and the drift of the bias.
+/// The maximum number of sums or maxima over the points in one O(N) update kernel, which sizes its scratch
+/// memory. The terms are for the residuals, the translation search, Anderson acceleration and the change in
+/// the bias.
 const MAX_REDUCTIONS: usize = 6 + 2 * MAX_TRANSLATION_STEPS + MIXING_REDUCTIONS + 1;
-/// The flag that is added to `PassState::side` to request an inexact pass, on the sampled kernel.
+/// The flag that is added to `PassState::side` to request an inexact softmin, estimated from a random sample
+/// of each row's columns.
 const INEXACT: u32 = 4;
 /// The sentinel for the annealing stage of a softmin or a tile list that has not been computed yet.
 const NO_STAGE: u32 = 0xffff;
@@ -57,10 +60,11 @@ pub(super) const STOPS: [Option<Stop>; 4] =
 /// grow a bracket from ε to 10⁶ ε and to bisect it back down.
 const MAX_TRANSLATION_STEPS: usize = 32;
 /// The number of loops over the points that side b's update kernel makes outside the translation search. They
-/// are reserved from a thread's loop budget, and the search gets the rest.
+/// count against the driver's limit on a thread's loop iterations, and the search gets the rest.
 const OTHER_WALKS: usize = 10;
 
-/// The range of ε, in kernel units, within which the GPU's f32 updates stay finite.
+/// The range of ε, in kernel units, within which the GPU's f32 updates stay finite. Outside it, whole
+/// iterations do not run on the GPU.
 const EPSILON_RANGE: std::ops::RangeInclusive<f64> = 1e-8..=1e12;
 
 /// The GPU's record of one problem's iterations. Its layout matches `Problem` in
@@ -69,8 +73,8 @@ const EPSILON_RANGE: std::ops::RangeInclusive<f64> = 1e-8..=1e12;
 #[repr(C)]
 pub(super) struct ProblemRecord {
     pub state: IterationState,
-    /// The differences between the translations of successive steps, for Anderson acceleration. Only the
-    /// shaders use them.
+    /// The differences between the potentials' translations at successive steps, for Anderson acceleration.
+    /// Only the shaders use them.
     shift_differences: [f32; 8],
     /// The residual and the annealing stage of the latest iterations, in a ring buffer.
     pub log: [LogEntry; MAX_BURST],
@@ -83,18 +87,19 @@ pub(super) struct DeviceProblems {
     control: UpdateOptions,
     spread: WorkgroupSplit,
     pub params: IterationParams,
-    /// The per-point vectors, in [`SECTIONS`] sections, followed by scratch memory.
+    /// The per-point data of the iteration (log weights, potentials, biases, softmins and so on) in
+    /// [`SECTIONS`] sections, followed by scratch memory.
     vectors: Buffer,
-    /// One [`ProblemRecord`] for each problem.
+    /// Each problem's settings, scalar iteration state and residual log, as a [`ProblemRecord`].
     pub records: Buffer,
-    /// One [`PassState`] for each problem.
+    /// Each problem's [`PassState`], which says which pass runs next and at what inverse temperature.
     pub pass_states: Buffer,
 }
 
 impl DeviceProblems {
     /// Uploads `problems` and their initial state. Returns `None` if the GPU cannot iterate on them: a buffer
-    /// would exceed the binding size limit, a thread would exceed its loop budget, or ε is outside
-    /// [`EPSILON_RANGE`].
+    /// would exceed the binding size limit, a thread would exceed the limit on loop iterations, or ε is
+    /// outside [`EPSILON_RANGE`].
     pub fn upload(
         GpuPasses { context, source }: GpuPasses,
         problems: &[LoweredProblem],
@@ -200,13 +205,14 @@ impl DeviceProblems {
         })
     }
 
-    /// Returns the byte range to read back for the first problem's [`PassState`].
+    /// Returns the byte range to read back for the first problem's [`PassState`], which says how many tiles
+    /// its passes visit and whether one is blocked.
     pub fn pass_region(&self) -> Region<'_> {
         (&self.pass_states, 0..size_of::<PassState>())
     }
 
-    /// Returns the byte range to read back for the last accepted iterate. In the data read back, the
-    /// potentials are section 0 and the softmins are section 1.
+    /// Returns the byte range to read back for the last iterate that Anderson acceleration's safeguard
+    /// accepted. In the data read back, the potentials are section 0 and the softmins are section 1.
     pub fn accepted_region(&self) -> Region<'_> {
         (&self.vectors, 16 * self.offset(ACCEPTED, Side::A)..16 * self.offset(SECTIONS, Side::A))
     }
@@ -305,8 +311,8 @@ fn upload_vectors(
     }
     let vectors = context.storage(4 * SECTIONS * section + 16 * scratch_vec4s)?;
     context.write(&vectors, 0, &numbers)?;
-    // The first pass builds side a's tile lists from side b's initial bias, so record that as the listed
-    // bias.
+    // The first pass builds side a's tile lists from side b's initial bias, so save that as the bias that the
+    // lists were built for.
     context.write(&vectors, 4 * LISTED_BIAS * section, &numbers[BIAS * section..])?;
     Ok(vectors)
 }

@@ -18,11 +18,12 @@ use crate::error::{Error, Result};
 use crate::model::Side;
 use crate::ops::lowering::iteration::{BurstReport, KernelLoop, LoweredIterate, LoweredProblem};
 
-/// The number of inexact steps that are queued after each full iteration. A round of inexact steps that needs
-/// more continues in the next group, and the full iteration in between returns immediately.
+/// The number of inexact steps (cheap iterations on a sample of the pairs) that are queued on the GPU after
+/// each full iteration. A run of them that needs more continues in the next group, and the full iteration in
+/// between returns immediately.
 const QUEUED_INEXACT_STEPS: usize = 16;
-/// How often an iterate that is too large to read back with every burst is read back, so that the CPU can
-/// resume from it if the GPU fails.
+/// How often the potentials are read back if they are too large to read after every burst of GPU iterations,
+/// so that the CPU can resume from them if the GPU fails.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
 
 /// A running Sinkhorn loop on the GPU, for one problem or a batch.
@@ -39,20 +40,26 @@ pub(super) struct SinkhornLoopOnGpu {
     accounts: Vec<IterationAccount>,
 }
 
-/// The host's latest copy of the accepted iterates, which survives a failure of the GPU.
+/// The host's latest copy of each problem's last accepted Sinkhorn iterate, which survives a failure of the
+/// GPU.
 struct IterateCheckpoint {
-    /// Each problem's record at the moment when `vectors` was read back.
+    /// Each problem's scalar iteration state, such as its annealing stage, from the same readback as the
+    /// checkpoint's potentials.
     records: Vec<ProblemRecord>,
-    /// The bits of the f32 potentials and then the softmins, for all the problems.
+    /// The last accepted potentials and then the softmins of all the problems, as f32 bit patterns. Empty
+    /// until they are first read back.
     vectors: Vec<u32>,
-    /// Whether this copy came from the most recent readback.
+    /// Whether the most recent readback from the GPU included the potentials, so that this copy of them is up
+    /// to date.
     is_current: bool,
-    /// When the periodic readback of large iterates was last requested.
+    /// When the potentials were last requested from the GPU for the periodic checkpoint, which guards against
+    /// its failure.
     requested: Instant,
 }
 
 impl SinkhornLoopOnGpu {
-    /// Uploads the problems and prepares the dispatches. Returns `None` if they exceed the GPU's limits.
+    /// Uploads the problems and prepares the dispatches of their Sinkhorn iterations. Returns `None` if they
+    /// exceed the GPU's limits, or ε is too extreme for f32.
     pub fn start(passes: GpuPasses, lowered: &[LoweredProblem]) -> Result<Option<Self>> {
         let (context, settings) = (passes.context.clone(), lowered[0].settings);
         let Some(problems) = DeviceProblems::upload(passes, lowered)? else { return Ok(None) };
@@ -79,8 +86,8 @@ impl SinkhornLoopOnGpu {
         started.build_dispatches().map(|()| Some(started))
     }
 
-    /// Builds the dispatches that the bursts repeat: one full iteration, followed by inexact steps if the
-    /// source supports them.
+    /// Builds the dispatches that the GPU repeats: one full Sinkhorn iteration, followed by cheap inexact
+    /// ones on a sample of the pairs if the geometry and the settings allow them.
     fn build_dispatches(&mut self) -> Result<()> {
         if self.problems.params.allows_inexact == 0 {
             let dispatches = self.iteration(PassKind::Plain)?;
@@ -103,8 +110,9 @@ impl SinkhornLoopOnGpu {
         Ok(dispatches)
     }
 
-    /// Decodes `words`, the data read back for [`regions`], and updates the records, the work accounts and
-    /// the checkpoint. Returns the first problem's pass state and the previous records.
+    /// Decodes `words`, the data read back for [`regions`], and updates the host's copy of each problem's
+    /// progress, the work report and the checkpoint. Returns the first problem's pass state, and the
+    /// problems' records from the previous readback.
     fn receive(&mut self, mut words: Vec<u32>) -> (PassState, Vec<ProblemRecord>) {
         let (state_bytes, record_bytes) = (size_of::<PassState>(), self.problems.records.size() as usize);
         let bytes: &[u8] = bytemuck::cast_slice(&words);
@@ -146,8 +154,8 @@ impl SinkhornLoopOnGpu {
     }
 }
 
-/// Returns the buffer ranges that a burst reads back: the first problem's pass state, every problem's record
-/// and, if `with_vectors`, the accepted potentials and softmins.
+/// Returns the buffer ranges to read back after a burst of iterations: the first problem's pass state, every
+/// problem's progress record and, if `with_vectors`, the accepted potentials and softmins.
 fn regions(problems: &DeviceProblems, with_vectors: bool) -> Vec<Region<'_>> {
     let mut regions = vec![problems.pass_region(), problems.records.whole()];
     regions.extend(with_vectors.then(|| problems.accepted_region()));
@@ -224,8 +232,8 @@ impl KernelLoop for SinkhornLoopOnGpu {
     }
 }
 
-/// Returns the residuals that a problem logged between its records `last` and `now`, and whether it stopped.
-/// Fails if the GPU's counters are out of range, because the host uses them as indices.
+/// Returns the residuals that a problem logged on the GPU between the readbacks `last` and `now`, and whether
+/// it stopped. Fails if the GPU's counters are out of range, because the host uses them as indices.
 fn report((now, last): (&ProblemRecord, &ProblemRecord)) -> Result<BurstReport> {
     let iterations = last.state.iterations as usize..now.state.iterations as usize;
     let stop = STOPS.get(now.state.stop as usize);

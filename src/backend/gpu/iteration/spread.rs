@@ -13,8 +13,8 @@ use crate::backend::gpu::shader::Shader;
 use crate::backend::gpu::submission::Dispatch;
 use crate::backend::gpu::tuning::{LOOP_BUDGET, Tuning};
 
-/// The sentinel value of `SpreadParams::walk` that marks a kernel's final dispatch, which stores the
-/// problem's state.
+/// The sentinel value of `SpreadParams::walk` that marks an O(N) update kernel's final dispatch, which stores
+/// the problem's scalar iteration state.
 const LAST_DISPATCH: usize = 0xffff;
 /// The nominal cost of an update kernel, in multiply-adds per point, for fitting it into a submission's time
 /// budget.
@@ -44,19 +44,21 @@ pub(super) struct UpdateKernel<P> {
     /// The number of loops over the points that each need a dispatch of their own when several workgroups
     /// share the problem.
     pub walks: usize,
-    /// The number of points that the kernel's cost is estimated from.
+    /// The number of points from which the update kernel's running time is estimated, to size submissions.
     pub points: usize,
 }
 
 impl WorkgroupSplit {
-    /// Returns the split for a single problem whose kernels loop over `vec4s` groups of four points.
+    /// Returns the workgroups for a single problem whose O(N) update kernels loop over `vec4s` groups of four
+    /// points.
     pub fn of(tuning: &Tuning, vec4s: usize) -> Self {
         let fan = tuning.update_fan;
         let groups = (vec4s / tuning.vec4s_per_workgroup).clamp(1, tuning.workgroups.min(fan * fan));
         Self { fan, groups, problems: 1 }
     }
 
-    /// Returns the split for a batch of `problems`, each of which gets one workgroup of 64 threads.
+    /// Returns the workgroups for the O(N) update kernels of a batch of `problems`, each of which gets one
+    /// workgroup of 64 threads.
     pub fn of_batch(problems: usize) -> Self {
         Self { fan: 8, groups: 1, problems }
     }
@@ -68,13 +70,14 @@ impl WorkgroupSplit {
     }
 
     /// Returns the size, in vec4s, of the scratch memory in which the workgroups leave their partial results
-    /// for a kernel's `reductions`.
+    /// for an update kernel that makes `reductions` sums or maxima over the points. It is 0 with a single
+    /// workgroup per problem.
     pub fn scratch_vec4s(self, reductions: usize) -> usize {
         if self.groups > 1 { reductions * self.groups } else { 0 }
     }
 
-    /// Returns the dispatches that run `update`. All the work is attributed to the first, which keeps them in
-    /// one submission, because the problem's state is inconsistent between them.
+    /// Returns the dispatches that run the O(N) kernel `update`. All the work is attributed to the first,
+    /// which keeps them in one submission, because the problem's state is inconsistent between them.
     pub fn dispatches<P: Pod>(self, update: UpdateKernel<P>) -> Vec<Dispatch> {
         let walks = if self.groups > 1 { update.walks } else { 0 };
         let dispatch = |(index, walk): (usize, usize)| {

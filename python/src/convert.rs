@@ -10,7 +10,8 @@ use numpy::{
 use pyo3::exceptions::{PyMemoryError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 
-/// The number of elements of a large array that are copied between two checks for Ctrl-C.
+/// The number of elements of a large NumPy array that are copied, rounded up to whole rows, between two
+/// checks for Ctrl-C.
 const NUMBERS_PER_BLOCK: usize = 1 << 22;
 
 pub type InputVector<'py> = PyReadonlyArray1<'py, f64>;

@@ -136,15 +136,15 @@ pub fn pair_columns(names: Vec<String>, tables: Vec<Vec<String>>) -> PyResult<Ve
         .map_err(|(table, reason)| PyValueError::new_err(format!("{}: {reason}", names[table])))
 }
 
-/// Returns the index in `given` of each label in `wanted`, or `None` if they are to be paired by position.
-/// Raises `ValueError` if a label has no partner.
+/// Returns the index in `given` of each label in `wanted`, or `None` if they are to be paired by position, as
+/// when the lists are equal or one is empty. Raises `ValueError` if the labels do not match one to one.
 #[pyfunction]
 pub fn pair_labels(wanted: Vec<String>, given: Vec<String>) -> PyResult<Reordering> {
     io::pair_labels(&wanted, &given).map_err(PyValueError::new_err)
 }
 
-/// Returns whether volumes with these placements in the scanner's frame can be solved on their grids, which
-/// needs all of them to have the same placement, with no shear.
+/// Returns whether volumes with these placements (origin and axes in the scanner's frame) can be solved on
+/// their grids, which needs one placement for all, with no shear. `None` is the identity placement.
 #[pyfunction]
 pub fn share_a_grid(placements: Vec<Option<io::Placement>>) -> bool {
     io::share_a_grid(&placements)

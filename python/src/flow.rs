@@ -43,8 +43,8 @@ impl PyFlow {
 
 #[pymethods]
 impl PyFlow {
-    /// Starts a flow that minimises the loss `descended`. `rates` holds the step sizes of the positions and
-    /// of the masses, with `None` for the default.
+    /// Starts a gradient flow that minimises the loss `descended`. `rates` holds the step sizes of the
+    /// positions and of the masses, with `None` for the default.
     #[new]
     fn new(py: Python, solver: Py<Solver>, descended: FlowKind, rates: [Option<f64>; 2]) -> PyResult<Self> {
         let own = solver.get();
@@ -65,8 +65,8 @@ impl PyFlow {
         Ok(Self { flow: ProcessOwned::new(Mutex::new(flow)), solver })
     }
 
-    /// Returns the report of the loss at the current particles, after first taking one step if `steps` is
-    /// true.
+    /// Returns a dict with the flow's loss at its current particles, after first taking one gradient step if
+    /// `steps` is true.
     fn evaluate<'py>(&self, py: Python<'py>, steps: bool) -> PyResult<Bound<'py, PyDict>> {
         let solver = self.solver.get();
         if self.flow.is_inherited() && solver.runner.device.backend() == ferrot::Backend::Gpu {

@@ -23,9 +23,9 @@ pub fn is_importer() -> bool {
 /// A wrapper that drops its value only in the process that created it. A forked child leaks the value
 /// instead, because dropping it would wait for ever on threads that exist only in the parent.
 pub struct ProcessOwned<T> {
-    /// The wrapped value. It is `None` only during `drop`.
+    /// The value that only its creating process may drop. It is `None` only during `drop`.
     value: Option<T>,
-    /// The ID of the process that created the value.
+    /// The ID of the process that created the value, by which a forked child knows not to drop it.
     process: u32,
 }
 

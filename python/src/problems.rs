@@ -67,14 +67,14 @@ pub struct PyProblem {
     weights: Arc<[Vec<f64>; 2]>,
     origin: ProblemInput,
     is_exact: bool,
-    /// The arguments of the `penalised` call that made this problem, as
-    /// `(epsilon, marginals, counts_entropy, unit)`, or `None` if there was no such call.
+    /// The problem's ε and penalties, kept for pickling as the arguments of `penalised`:
+    /// `(epsilon, marginals, counts_entropy, unit)`. `None` if `penalised` did not make this problem.
     #[pyo3(get)]
     settings: Option<Py<PyTuple>>,
 }
 
-/// The most pairs (N·M) in an exact solve that runs without checks for Ctrl-C. Such a solve ends within a few
-/// hundredths of a second.
+/// The most pairs (N·M) in an exact (ε = 0) solve that runs without checks for Ctrl-C. Such a solve ends
+/// within a few hundredths of a second.
 const MAX_BRIEF_PAIRS: usize = 1 << 14;
 /// The largest N·M·dimension, the work of computing the costs, in an exact solve that runs without checks for
 /// Ctrl-C.
@@ -154,9 +154,10 @@ impl PyProblem {
         interruptible(py, || self.problem.cost_scale(statistic))
     }
 
-    /// Returns a copy of the problem with this ε (`None` for the default) and these [`Marginals`]. ε and ρ
-    /// are given as multiples of the cost `unit`. `counts_entropy` takes the entropy relative to the counting
-    /// measure instead of the product of the weights.
+    /// Returns a copy of the problem with this ε (`None` for the default) and these `marginals`: both sides'
+    /// penalties and any partial mass. The given ε and ρ are multiplied by `unit`, a typical cost or 1.
+    /// `counts_entropy` takes the entropy relative to the counting measure instead of the product of the
+    /// weights.
     fn penalised(
         &self,
         epsilon: Option<f64>,
@@ -237,15 +238,16 @@ enum FusedFeatures<'py> {
 #[pyclass(frozen, name = "GromovProblem")]
 pub struct PyGromovProblem {
     pub problem: ferrot::GromovProblem,
-    /// Whether the problem is exact (ε = 0) and small enough to solve without checks for Ctrl-C.
+    /// Whether the Gromov-Wasserstein problem is quick enough to solve without checks for Ctrl-C: it is
+    /// small, with ε = 0, exponent 2 and no partial mass.
     pub is_brief: bool,
 }
 
 #[pymethods]
 impl PyGromovProblem {
-    /// Builds the problem between the spaces `a` and `b`. `mismatch` is the distortion's exponent, and
-    /// whether to use the KL loss instead. `features` is the fused term, with the distortion's weight against
-    /// it.
+    /// Builds the Gromov-Wasserstein problem between `a` and `b`. `mismatch` is the distortion's exponent,
+    /// and whether to use the KL loss instead. `features` is the fused term, with the distortion's weight
+    /// against it. An `epsilon` of `None` means the default ε.
     #[new]
     fn new(
         a: &PySpace,

@@ -36,7 +36,8 @@ pub enum AnySolution {
 pub struct Solved {
     found: ProcessOwned<AnySolution>,
     /// The original points of both spaces, if this is a Gromov-Wasserstein result that was unpickled as an
-    /// equivalent transport solution. Barycentric maps then average these points. Otherwise `None`.
+    /// equivalent transport solution. Barycentric maps then average these points. `None` for any other
+    /// solution.
     pub space_points: Option<[Matrix; 2]>,
 }
 
@@ -69,7 +70,8 @@ pub fn add_gradients(report: &Bound<'_, PyDict>, gradients: [Option<&Gradient>; 
     report.set_item("grad_weights", (a, b))
 }
 
-/// Returns the report dict of a loss: how its solves ended, its value and bounds, ε, and any gradients.
+/// Returns a loss's results as a Python dict: how its solves ended, its value and bounds, ε, and any
+/// gradients.
 pub fn loss_report<'py>(py: Python<'py>, found: &Evaluation) -> PyResult<Bound<'py, PyDict>> {
     let report = status_report(
         py,
@@ -199,7 +201,7 @@ impl Solved {
     }
 
     /// Returns, for each point of a and of b, the derivative of its Sinkhorn update with respect to its
-    /// softmin.
+    /// softmin, for implicit differentiation of the solution.
     fn update_slopes<'py>(&self, py: Python<'py>) -> PyResult<[OutputArray<'py, f64>; 2]> {
         let slopes = internals::update_slopes(self.transport("it has no such derivative")?).or_raise()?;
         Ok(slopes.map(|own| PyArray1::from_vec(py, own)))
@@ -250,8 +252,8 @@ impl Solved {
     }
 
     /// Returns a measure and a potential for each side, whose entropic transport plan under the squared
-    /// distance equals this Gromov-Wasserstein plan. Returns `None` unless this is a Gromov-Wasserstein solve
-    /// that ended on low-rank factors of the distances.
+    /// distance equals this Gromov-Wasserstein plan. It is used to pickle the plan. Returns `None` unless
+    /// this is a Gromov-Wasserstein solve that ended on low-rank factors of the distances.
     fn as_transport<'py>(&self, py: Python<'py>) -> Option<[(PyMeasure, OutputArray<'py, f64>); 2]> {
         let AnySolution::Gromov(solution) = &*self.found else { return None };
         Some(
@@ -336,8 +338,8 @@ impl PyGeodesic {
         interruptible(py, || Ok(self.0.action()))
     }
 
-    /// Returns the particles at `time`, from 0 to 1, as arrays of positions, masses, velocities and growth
-    /// rates.
+    /// Returns the geodesic's particles at `time`, from 0 to 1, as arrays of positions, masses, velocities
+    /// and growth rates.
     fn at<'py>(&self, py: Python<'py>, time: f64) -> PyResult<Bound<'py, PyTuple>> {
         let at = interruptible(py, || self.0.at(time))?;
         let [masses, growth_rates] =

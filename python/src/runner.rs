@@ -21,8 +21,8 @@ pub struct Runner {
     pub device: ProcessOwned<Device>,
     /// The device's interrupt flag. Setting it stops the solve after its current iteration.
     stop: Arc<AtomicBool>,
-    /// The sender through which the device's progress reports reach the calling thread. Each run installs its
-    /// own.
+    /// The sender through which the device's progress reports reach the calling thread. Each call of `run`
+    /// installs its own, and it is `None` before the first.
     events: Arc<Mutex<Option<Sender<Option<ProgressEvent>>>>>,
     /// The Python progress callback, called with `(iterations, residual, ε)`. A truthy result stops the
     /// solve.

@@ -9,15 +9,15 @@ use numpy::{Element, PyArray, PyArray1, PyArray2, PyArrayMethods, PyReadonlyArra
 use pyo3::prelude::*;
 use pyo3::types::PyList;
 
-/// The fewest pairs (N·M) for which the GIL is released. A smaller solve takes under a tenth of a
-/// millisecond.
+/// The fewest pairs (N·M) for which the fast path of POT's `emd` releases the GIL. A smaller solve takes
+/// under a tenth of a millisecond.
 const MIN_DETACHED_PAIRS: usize = 1 << 12;
-/// The most pairs (N·M) that the fast path accepts. A larger problem would go to the general solver anyway,
-/// so its matrix is not read or copied here.
+/// The most pairs (N·M) that the fast path of POT's `emd` accepts. A larger problem would go to the general
+/// solver anyway, so its matrix is not read or copied here.
 const MAX_PAIRS: usize = 1 << 22;
 
-/// The result of [`small_transport`]: the dense plan, the optimal cost, and the potentials of a and b. The
-/// plan and the potentials are `None` unless they were requested.
+/// The solution of a small exact transport problem: the dense plan, the optimal cost, and the potentials of a
+/// and b. The plan and the potentials are `None` unless they were requested.
 type SmallTransportResult<'py> =
     (Option<Bound<'py, PyArray2<f64>>>, f64, Option<[Bound<'py, PyArray1<f64>>; 2]>);
 
@@ -46,7 +46,8 @@ fn is_absent(weights: &Bound<PyAny>) -> bool {
     weights.is_none() || weights.cast_exact::<PyList>().is_ok_and(|list| list.is_empty())
 }
 
-/// Solves a small balanced problem exactly, or returns `None` if the caller must use the general solver.
+/// Solves a small balanced problem exactly, for POT's `emd` and `emd2`, or returns `None` if the caller must
+/// use the general solver. Weights that are `None` or an empty list are uniform.
 ///
 /// It needs `costs` and any `weights` to be plain arrays of `numpy_type` (`numpy.ndarray`), with dtypes for
 /// which the results are float64, and a problem that [`solve_small`] accepts.

@@ -18,8 +18,8 @@ use crate::runner::Runner;
 use crate::threads::detach;
 use crate::work::PyWork;
 
-/// The gradients with respect to the points of a and then of b, each with one row per point. A side is left
-/// out unless its metric is Euclidean or squared Euclidean.
+/// The gradients of Gromov-Wasserstein's limit as ε → ∞ with respect to the points of a and then of b, each
+/// with one row per point. A side is left out unless its metric is Euclidean or squared Euclidean.
 type Gradients<'py> = Vec<Bound<'py, PyArray2<f64>>>;
 
 /// Returns all the results of a batch, or raises its first error. If the batch has several problems, the
@@ -53,12 +53,13 @@ pub fn adapters(py: Python) -> Vec<String> {
 enum Support<'py> {
     /// A fixed support, given by the square matrix of costs between the points that all the measures share.
     Costs(InputMatrix<'py>),
-    /// The support's points, and whether they are free to move, in which case they are only the starting
-    /// point.
+    /// The support's points, and whether they are free to move, in which case they are only the barycenter's
+    /// initial guess.
     Points(PyRef<'py, PyMeasure>, bool),
 }
 
-/// A device together with a method, a tolerance and an iteration limit, which apply to every solve run on it.
+/// The Python package's handle for running solves: a device, a tolerance, an iteration limit, and a method,
+/// which barycenters ignore.
 #[pyclass(frozen)]
 pub struct Solver {
     pub runner: Runner,
@@ -70,8 +71,8 @@ pub struct Solver {
 }
 
 impl Solver {
-    /// Returns a Gromov-Wasserstein solver with these settings. It starts from `plan` if that is given, and
-    /// otherwise from the initialisation that `start` names.
+    /// Returns a Gromov-Wasserstein solver with this solver's tolerance, iteration limit and method. It
+    /// starts from `plan` if that is given, and otherwise from the initialisation that `start` names.
     pub fn gromov_solver(&self, start: &str, plan: Option<InputMatrix>) -> PyResult<Gromov> {
         let start = plan.as_ref().map_or_else(|| parse(start), |plan| matrix(plan).map(Start::Plan))?;
         let method = if self.method == Method::Plain { Method::Plain } else { Method::Auto };
@@ -94,8 +95,10 @@ impl Solver {
 
 #[pymethods]
 impl Solver {
-    /// Opens a device. `stopping` is the tolerance and the iteration limit, and `memory_budget` is in bytes.
-    /// `callback` receives `(iterations, residual, ε)`, and stops a solve by returning a truthy value.
+    /// Creates a solver on the device `backend`. `stopping` is the tolerance and the iteration limit, and
+    /// `memory_budget` is the kernel cache's size in bytes. `None` for it or for `precision` means the
+    /// default. `callback` receives `(iterations, residual, ε)`, and stops a solve by returning a truthy
+    /// value.
     #[new]
     fn new(
         py: Python,
@@ -161,8 +164,9 @@ impl Solver {
         )))
     }
 
-    /// Returns the report of the Gromov-Wasserstein value, or of its divergence if `debiased`. `start` is the
-    /// name of an initialisation, and an optional starting plan that overrides it.
+    /// Computes the Gromov-Wasserstein value, or its divergence if `debiased`, and returns it in a dict with
+    /// the status and, if `gradients` is set, both sides' gradients. `start` is the name of an
+    /// initialisation, and an optional starting plan that overrides it.
     fn gromov_loss<'py>(
         &self,
         py: Python<'py>,
@@ -247,8 +251,9 @@ impl Solver {
         Ok((found.value, gradients.collect::<PyResult<_>>()?, PyWork(found.work)))
     }
 
-    /// Evaluates the loss named `loss` on each problem, and returns one report dict per problem. `gradients`
-    /// says, for side a and for side b, whether to compute that side's gradient.
+    /// Evaluates `loss` (`transport`, `divergence` or an MMD's kernel) on each problem, and returns a dict of
+    /// results for each. `gradients` says, for side a and for side b, whether to compute that side's
+    /// gradient.
     fn evaluate<'py>(
         &self,
         py: Python<'py>,
@@ -265,8 +270,9 @@ impl Solver {
         found.iter().map(|found| loss_report(py, found)).collect()
     }
 
-    /// Returns the report of the conic distance between `a` and `b`. `cone` is the cone's name and its
-    /// numeric parameters, such as `("wfr", [delta])`.
+    /// Returns a dict with the conic distance between `a` and `b`, computed as a root of the Sinkhorn
+    /// divergence at `epsilon`, and its status. `cone` is the cone's name and its numeric parameters, such as
+    /// `("wfr", [delta])`.
     fn cone_distance<'py>(
         &self,
         py: Python<'py>,
@@ -327,8 +333,9 @@ impl Solver {
         Ok(solved)
     }
 
-    /// Computes the barycenter of `measures`, weighted by `shares`, and returns its report dict. `settings`
-    /// is the cost's name, ε (`None` for the default), the penalty, and whether to debias.
+    /// Computes the barycenter of `measures`, weighted by `shares`, and returns a dict with its points,
+    /// masses and status. `settings` is the cost's name, ε (`None` for the default), the penalty, and whether
+    /// to debias.
     fn barycenter<'py>(
         &self,
         py: Python<'py>,

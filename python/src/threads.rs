@@ -14,7 +14,7 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 use crate::convert::OrRaise;
 use crate::fork::{ProcessOwned, is_importer};
 
-/// How long the calling thread waits for an event before it checks for Ctrl-C.
+/// The longest that the calling Python thread waits on its workers between two checks for Ctrl-C.
 const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Thread pools that no call is using, kept for reuse. The mutex is locked only while the GIL is held, and a
@@ -29,7 +29,8 @@ struct CallThreads {
 }
 
 impl CallThreads {
-    /// Takes an idle pool, or starts a new one. The `Python` token proves that the GIL is held.
+    /// Takes an idle thread pool for one call's sole use, or starts a new one. The `Python` token proves that
+    /// the GIL is held.
     fn borrow(_: Python) -> PyResult<ProcessOwned<Self>> {
         let mut idle = IDLE_POOLS.lock().unwrap_or_else(PoisonError::into_inner);
         idle.retain(|pool| !pool.is_inherited());
@@ -65,7 +66,8 @@ fn is_main_thread(py: Python) -> PyResult<bool> {
     Ok(is_main)
 }
 
-/// A channel that carries events from a worker to the calling thread. `None` signals that the work has ended.
+/// A channel that carries events, such as progress reports, from a worker to the calling thread. `None`
+/// signals that the work has ended.
 pub type Channel<E> = (Sender<Option<E>>, Receiver<Option<E>>);
 
 /// A guard that sends the end-of-work message, `None`, when dropped, so that it is sent even after a panic.
@@ -80,8 +82,8 @@ impl<E> Drop for EndSignal<E> {
 /// Runs `work` on worker threads with the GIL released, and returns its result.
 ///
 /// Meanwhile the calling thread calls `watch` with each event from the channel, and with `None` after every
-/// 50 ms without one. If `watch` raises, it is not called again, the work is abandoned if it runs on a
-/// dedicated pool, and the exception is returned once the work has ended.
+/// 50 ms without one. If `watch` raises, it is not called again, the work is abandoned if it was called from
+/// the main thread or in a forked child, and the exception is returned once the work has ended.
 pub fn run_watched<T: Send, E: Send>(
     py: Python,
     (sender, events): Channel<E>,
@@ -121,14 +123,15 @@ pub fn run_watched<T: Send, E: Send>(
     outcome.map(|()| result.expect("work is abandoned only after an exception"))
 }
 
-/// Runs a possibly long library call on worker threads with the GIL released. Ctrl-C abandons it and raises
-/// `KeyboardInterrupt`.
+/// Runs a possibly long library call on worker threads with the GIL released. If called from Python's main
+/// thread, Ctrl-C abandons it and raises `KeyboardInterrupt`.
 pub fn interruptible<T: Send>(py: Python, work: impl FnOnce() -> ferrot::Result<T> + Send) -> PyResult<T> {
     run_watched::<_, ()>(py, mpsc::channel(), work, |py, _| py.check_signals())?.or_raise()
 }
 
 /// Runs a short library call, such as one that is linear in its input, on the calling thread with the GIL
-/// released. This saves waking a worker, but does not check for Ctrl-C.
+/// released. This saves waking a worker, but does not check for Ctrl-C. A forked child uses worker threads
+/// instead.
 pub fn detach<T: Send>(py: Python, work: impl FnOnce() -> ferrot::Result<T> + Send) -> PyResult<T> {
     // A forked child does not have the threads of rayon's global pool, so it must use a pool of its own.
     if is_importer() { py.detach(work).or_raise() } else { interruptible(py, work) }

@@ -3,8 +3,8 @@
 use pyo3::prelude::*;
 use pyo3::types::{PyString, PyType};
 
-/// The record of a call's work: pairs visited, steps run and time spent. Its text is formatted only on
-/// demand, because formatting takes longer than all the Python code around a small solve.
+/// The record of a call's work: pairs of points visited, steps run and time spent. Its text is formatted only
+/// on demand, because formatting takes longer than all the Python code around a small solve.
 #[pyclass(frozen, name = "Account")]
 pub struct PyWork(pub ferrot::Work);
 
@@ -16,8 +16,9 @@ impl PyWork {
         Self(accounts.iter().map(|account| &account.0).sum())
     }
 
-    /// Returns the pairs visited, how many of those were on the CPU, the number of waits for the GPU, and the
-    /// seconds spent in each phase (open, compile, prepare, iterate, certify).
+    /// Returns the number of pairs of points that the call visited, how many of those were on the CPU, the
+    /// number of waits for the GPU, and the seconds spent in each phase (open, compile, prepare, iterate,
+    /// certify).
     fn counts(&self) -> (u64, u64, u64, [f64; 5]) {
         (self.0.pairs, self.0.host_pairs, self.0.waits, self.0.seconds.by_name().map(|(_, seconds)| seconds))
     }
@@ -26,7 +27,7 @@ impl PyWork {
         self.0.to_string()
     }
 
-    /// Makes `pickle` and `copy` turn the record into a plain `str` of its text.
+    /// Makes `pickle` and `copy` turn a call's work record into a plain `str` of its text.
     fn __reduce__<'py>(&self, py: Python<'py>) -> (Bound<'py, PyType>, (String,)) {
         (py.get_type::<PyString>(), (self.__str__(),))
     }

@@ -16,8 +16,8 @@ use crate::folder::{self, Folder};
 use crate::inputs::Purpose;
 use crate::{BadInput, interrupt, ranks};
 
-/// The options that say how to read two files of points. They have no meaning for a matrix of costs or
-/// distances, so an option that takes one conflicts with them.
+/// The clap IDs of the options that say how to read two files of points. They have no meaning for a matrix,
+/// so `--cost-matrix` and `--distances` conflict with them.
 pub const POINT_OPTIONS: [&str; 12] = [
     "grid",
     "invert",
@@ -334,15 +334,16 @@ impl FormatArgs {
 }
 
 impl PairArgs {
-    /// Reads the measures X and Y. `spaces` says whether their coordinates are to be compared.
+    /// Reads the measures X and Y. `spaces` says whether they lie in one space, as for transport, or in
+    /// separate ones, as for Gromov-Wasserstein.
     pub fn read(&self, spaces: Spaces) -> Result<[Input; 2]> {
         self.measures.read(self.measures.format.reader(), [&self.x, &self.y], spaces)
     }
 }
 
 impl MeasureArgs {
-    /// Reads the measures in the files `x` and `y`, with their weights. If `spaces` is `Shared`, their
-    /// coordinate columns are paired by name.
+    /// Reads the measures in the files `x` and `y`, with their weights. Coordinate columns are paired by name
+    /// unless the user picked them. Names that differ are then an error only if `spaces` is `Shared`.
     pub fn read(&self, reader: Reader, [x, y]: [&Path; 2], spaces: Spaces) -> Result<[Input; 2]> {
         let picks = [
             self.picks([&self.columns_a, &self.weight_column_a, &self.label_column_a]),
@@ -369,8 +370,8 @@ impl MeasureArgs {
 }
 
 impl ProblemArgs {
-    /// Returns `problem` with these options applied. The second value is the cost statistic that ε and ρ were
-    /// multiplied by, or `None` without `--scale-cost`.
+    /// Returns `problem` with the command line's cost, ε, entropy and marginal options applied. The second
+    /// value is the cost statistic that ε and ρ were multiplied by, or `None` without `--scale-cost`.
     pub fn apply(&self, mut problem: Problem) -> Result<(Problem, Option<f64>)> {
         if let Some(cost) = self.cost {
             problem = problem.cost(cost);
@@ -400,7 +401,7 @@ impl ProblemArgs {
 }
 
 impl PenaltyArgs {
-    /// Returns whether the options make the problem anything other than balanced.
+    /// Returns whether the user asked for unbalanced or partial transport, by a penalty option or `--mass`.
     pub fn are_given(&self) -> bool {
         self.mass.is_some() || self.per_side().iter().any(|penalty| *penalty != Penalty::balanced())
     }
@@ -429,14 +430,14 @@ impl SolverArgs {
 }
 
 impl DeviceArgs {
-    /// Opens the chosen device, or under `--mpi` takes the one shared by all ranks, and installs the signal
-    /// handlers that interrupt its solves.
+    /// Opens the `--backend` device, or under `--mpi` takes the one shared by all ranks, and installs the
+    /// signal handlers that interrupt its solves.
     pub fn open(&self) -> Result<Device> {
         Ok(interrupt::watch(ranks::shared_device().map_or_else(|| self.open_nth(0), Ok)?, folder::exit))
     }
 
-    /// Opens the chosen device. `index` is this process's number among the MPI ranks on its machine, and
-    /// selects the GPU, so that the ranks spread over the machine's GPUs.
+    /// Opens the `--backend` device. `index` is this process's number among the MPI ranks on its machine (0
+    /// without MPI), and selects the GPU, so that the ranks spread over the machine's GPUs.
     pub fn open_nth(&self, index: usize) -> Result<Device> {
         self.backend
             .check(self.precision)

@@ -51,8 +51,8 @@ impl CloudArgs {
         Some(if count == 1 { path.clone() } else { path.with_file_name(name) })
     }
 
-    /// Checks that `count` clouds of points in `dimension` dimensions can be saved at the given path. Call it
-    /// before solving, so that a bad path wastes no work.
+    /// Checks that `count` clouds of points in `dimension` dimensions can be saved at the `--save-cloud`
+    /// path, if there is one. Call it before solving, so that a bad path wastes no work.
     pub fn check(&self, dimension: usize, count: usize) -> Result<()> {
         match &self.save_cloud {
             Some(path) if has_extension(path, "ply") && dimension > AXES.len() => {
@@ -69,7 +69,8 @@ impl CloudArgs {
         }
     }
 
-    /// Writes `cloud` as number `index` of `count` clouds. Does nothing without `--save-cloud`.
+    /// Writes `cloud` to the `--save-cloud` file, whose name gets the suffix `_{index}` if the run saves
+    /// `count` > 1 clouds. Does nothing without that option.
     pub fn write(&self, cloud: &SavedCloud, index: usize, count: usize) -> Result<()> {
         let Some(path) = self.path(index, count) else { return Ok(()) };
         write_whole(&path, |file| {

@@ -47,7 +47,7 @@ impl Description<'_> {
         Some(self.origin.positions.clone().unwrap_or_else(all).iter().map(|position| position + 1).collect())
     }
 
-    /// Returns the input's entry in the JSON report's `inputs` array.
+    /// Returns an input file's path, format, size and columns, as an entry of the JSON report's `inputs`.
     pub fn json(self) -> Value {
         let (grid, numbers) = (self.measure.and_then(Measure::grid), self.column_numbers());
         json!({
@@ -62,7 +62,8 @@ impl Description<'_> {
         })
     }
 
-    /// Returns the description for the summary, such as `x.csv (table): 200 points in 2-D`.
+    /// Returns the text that describes one input file in the printed summary, such as
+    /// `x.csv (table): 200 points in 2-D`.
     pub fn line(self) -> String {
         let file = format!(
             "{} ({})",

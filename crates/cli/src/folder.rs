@@ -1,8 +1,9 @@
 //! The `--out` folder, which holds the files of exactly one complete run and that run's report.
 //!
 //! A run first writes its files into a hidden staging folder inside `--out`. Only when all are complete do
-//! they replace the files that the earlier run's report lists. Any other file is left alone, unless the run
-//! writes a file of the same name.
+//! they replace the files that the earlier run's report lists. Other files are left alone: before solving,
+//! [`Folder::create`] refuses a run whose expected files would overwrite an input or a file that no earlier
+//! run wrote.
 
 use std::fs;
 use std::io::{self, BufWriter, Write};
@@ -22,16 +23,18 @@ const REPORT: &str = "ferrot-report.json";
 /// but no report.
 const FORMAT_VERSION: u32 = 3;
 
-/// The path of the staging folder, once a run has one, for [`exit`] to delete. The lock is held while files
-/// are moved into place, so that a second Ctrl-C cannot end the process halfway through.
+/// The hidden folder in which this run's `--out` files are staged, once it exists, for [`exit`] to delete.
+/// The lock is held while files are moved into place, so that a second Ctrl-C cannot end the process halfway
+/// through.
 static STAGING: Mutex<Option<PathBuf>> = Mutex::new(None);
 
 fn staging() -> MutexGuard<'static, Option<PathBuf>> {
     STAGING.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Deletes the staging folder and ends the process with `status`. Waits for a commit in progress, so that the
-/// `--out` folder holds either the earlier run or the new one, never a mixture.
+/// On a second Ctrl-C, deletes the run's staged output files and ends the process with `status`. Waits if
+/// they are being moved into place, so that the `--out` folder holds either the earlier run or the new one,
+/// never a mixture.
 pub fn exit(status: i32) -> ! {
     let staging = staging();
     staging.iter().for_each(|path| drop(fs::remove_dir_all(path)));
@@ -50,7 +53,8 @@ pub struct StagedRun {
 
 impl Folder {
     /// Creates the results folder at `path`, and checks that `files` can be written there without overwriting
-    /// an input or a file that no earlier run wrote. Call it before solving, so that no work is wasted.
+    /// an input or a file that no earlier run wrote. A folder that has all of `files` but no report counts as
+    /// an earlier run. Call it before solving, so that no work is wasted.
     pub fn create(path: &Path, files: &[impl AsRef<Path>]) -> Result<Self> {
         for file in files.iter().map(|name| path.join(name)).chain([path.join(REPORT)]) {
             check_not_input(&file, Some(Purpose::Checkpoint))?;
@@ -76,8 +80,9 @@ impl Folder {
         Ok(Self(path.into()))
     }
 
-    /// Returns the `given` folder if there is one. Otherwise, if the run was interrupted, creates a temporary
-    /// folder and prints its path, so that the partial results are not lost. `None` means write nothing.
+    /// Returns the `--out` folder, `given`, if there is one. Otherwise, if the run was interrupted, creates a
+    /// temporary folder and prints its path, so that the partial results are not lost. `None` means write
+    /// nothing.
     pub fn or_temporary(given: Option<Self>) -> Result<Option<Self>> {
         if given.is_some() || !interrupt::was_requested() {
             return Ok(given);
@@ -87,7 +92,7 @@ impl Folder {
         Ok(Some(Self(path)))
     }
 
-    /// Creates the hidden staging folder that this run's files are written to.
+    /// Creates a hidden subfolder of the results folder, to hold this run's files until all are complete.
     pub fn stage(self) -> Result<StagedRun> {
         let hidden = self.0.join(format!(".ferrot-{}.partial", std::process::id()));
         let mut staging = staging();
@@ -96,8 +101,8 @@ impl Folder {
         Ok(StagedRun { folder: self.0, hidden })
     }
 
-    /// Calls `write` to stage this run's files, then replaces the folder's earlier run with them. `report`
-    /// holds the keys to save in `ferrot-report.json`.
+    /// Calls `write` to write this run's files to a staging folder, then moves them into the results folder
+    /// in place of any earlier run's. `report` holds the keys to save in `ferrot-report.json`.
     pub fn replace_run(
         self,
         report: &Map<String, Value>,
@@ -110,7 +115,8 @@ impl Folder {
 }
 
 impl StagedRun {
-    /// Creates the staged file `name`, and calls `fill` to write its contents.
+    /// Creates the output file `name` in the staging folder, and calls `fill` to write its contents. Fails if
+    /// the file would later replace input data.
     pub fn write(&self, name: &str, fill: impl FnOnce(&mut BufWriter<fs::File>) -> Result<()>) -> Result<()> {
         let path = self.folder.join(name);
         check_not_input(&path, Some(Purpose::Checkpoint))?;
@@ -124,8 +130,8 @@ impl StagedRun {
 
     /// Writes `report`, and moves the staged files into the results folder in place of the earlier run's.
     ///
-    /// If a move fails, the earlier run is restored, the new files are kept in a subfolder `new-N`, and the
-    /// error names that subfolder.
+    /// If a move fails, the earlier run is restored if possible, the new files are kept in a subfolder
+    /// `new-N`, and the error names that subfolder.
     pub fn commit(self, report: &Map<String, Value>) -> Result<()> {
         let mut names = file_names(&self.hidden)?;
         let mut report = report.clone();

@@ -35,7 +35,7 @@ impl Observer for Purpose {
 }
 
 /// Returns an error if `output` is a file that has been read, even through a link or another path. Files that
-/// were read for the purpose `exempt` may be overwritten.
+/// were read for the purpose `exempt` may be overwritten, and `None` exempts no file.
 pub fn check_not_input(output: &Path, exempt: Option<Purpose>) -> Result<()> {
     // Only regular files are compared, because the comparison opens them, and reopening a pipe can block.
     let is_same = |input: &Path| {

@@ -10,10 +10,11 @@ use crate::sides::{Coupling, InputSide, MatchedSide};
 use crate::whole_file::{check_writable, write_whole};
 use crate::{BadInput, interrupt};
 
-/// The table omits a partner that receives less than this fraction of the point's weight.
+/// The `--matches` table omits a partner that receives at most this fraction of a point's weight, unless
+/// `--partners` is large enough to list the whole plan.
 const MIN_SHARE: f64 = 1e-6;
-/// The table omits a partner that receives less than this fraction of the mass that the point's best partner
-/// receives.
+/// The `--matches` table omits a partner that receives at most this fraction of what the point's best partner
+/// receives, unless `--partners` is large enough to list the whole plan.
 const MIN_SHARE_OF_BEST: f64 = 1e-4;
 
 #[derive(clap::Args)]
@@ -33,8 +34,8 @@ pub struct MatchArgs {
 }
 
 impl MatchArgs {
-    /// Checks that the requested table and plot can be written for these inputs. Call it before solving, so
-    /// that a bad option wastes no work.
+    /// Checks that the `--matches` table and the `--plot`, if requested, can be written for these inputs.
+    /// Call it before solving, so that a bad option wastes no work.
     pub fn check(&self, input_sides: &[InputSide; 2]) -> Result<()> {
         if self.plot.check()? && input_sides.iter().any(|input| input.measure.is_none()) {
             bail!(BadInput(
@@ -48,7 +49,8 @@ impl MatchArgs {
         self.matches.iter().try_for_each(|path| check_writable(path))
     }
 
-    /// Writes the table and the plot, if requested. Writes neither after an interrupt.
+    /// Writes the `--matches` table of best partners and the `--plot` of the plan, if requested. Writes
+    /// neither after an interrupt.
     pub fn write(&self, [a, b]: &[InputSide; 2], coupling: Coupling) -> Result<()> {
         if interrupt::was_requested() {
             return Ok(());

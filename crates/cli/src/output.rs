@@ -13,11 +13,12 @@ use crate::folder::StagedRun;
 use crate::sides::Coupling;
 
 impl StagedRun {
-    /// The names of the files that [`Self::write_measure`] writes.
+    /// The `--out` files that hold a measure's points and weights, as [`Self::write_measure`] writes them.
     pub const MEASURE_FILES: [&str; 2] = ["points.npy", "weights.npy"];
 
-    /// Returns the names of the files that [`Self::write_solution`] writes. `is_exact` (ε = 0) adds the
-    /// sparse `pairs.npy`, and `with_plan` adds the dense `plan.npy`.
+    /// Returns the names of the `--out` files that [`Self::write_solution`] writes: both sides' potentials
+    /// and marginals. `is_exact` (ε = 0) adds the sparse `pairs.npy`, and `with_plan` adds the dense
+    /// `plan.npy`.
     pub fn solution_files(is_exact: bool, with_plan: bool) -> Vec<String> {
         let vectors = ["potential_a", "potential_b", "marginal_a", "marginal_b"].into_iter();
         vectors
@@ -27,8 +28,8 @@ impl StagedRun {
             .collect()
     }
 
-    /// Returns the names of the files that [`Self::write_gradient`] writes for sides a and b. `variable` is
-    /// `"points"` or `"distances"`.
+    /// Returns the names of the files that [`Self::write_gradient`] writes for sides a and b: the gradients
+    /// with respect to the weights and to `variable`, which is `"points"` or `"distances"`.
     pub fn gradient_files(variable: &str) -> Vec<String> {
         ["a", "b"]
             .into_iter()

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use ferrot::Progress;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-/// How long the work runs before the bar appears, so that short runs show none.
+/// How long the work runs before the progress bar appears, so that short runs show none.
 const DELAY: Duration = Duration::from_millis(500);
-/// The number of positions from an empty bar to a full one.
+/// The progress bar's resolution: the number of positions from empty to full.
 const STEPS: u64 = 1000;
 
 /// A progress bar on standard error, drawn only if that is a terminal, and erased when dropped.
@@ -23,8 +23,8 @@ impl Default for Bar {
 }
 
 impl Bar {
-    /// Updates the bar to the completed fraction `done`, from 0 to 1, with `message` beside it. Does nothing
-    /// until [`DELAY`] has passed.
+    /// Updates the progress bar to the completed fraction `done`, from 0 to 1, with `message` beside it. Does
+    /// nothing until [`DELAY`] has passed.
     pub fn show(&mut self, done: f64, message: impl FnOnce() -> String) {
         if self.start.elapsed() < DELAY {
             return;

@@ -8,7 +8,8 @@ use ferrot::Device;
 
 static SHARED: OnceLock<Device> = OnceLock::new();
 
-/// Returns the device that distributes passes over all MPI ranks, or `None` outside [`run`].
+/// Returns the device that distributes passes over all MPI ranks, or `None` if the command was not started
+/// with `--mpi`.
 pub fn shared_device() -> Option<Device> {
     SHARED.get().cloned()
 }

@@ -94,14 +94,14 @@ impl Report {
         )
     }
 
-    /// Starts a report with how the solves behind a loss ended. `tolerance` is the residual that they were to
-    /// reach.
+    /// Starts a report with how the transport solves behind a loss, such as the Sinkhorn divergence, ended.
+    /// `tolerance` is the residual that they were to reach.
     pub fn of_evaluation(found: &Evaluation, tolerance: f64) -> Self {
         Self::of_solve(found.status(), found.iterations(), found.residual(), tolerance, found.precision())
     }
 
-    /// Starts a report with the status of an MMD, which has no iterations. It stalls if its terms cancel in f32
-    /// and `--precision f32` forbids summing them again in f64.
+    /// Starts a report with the status of an MMD, which has no iterations. The status is `Stalled` if its
+    /// terms cancel in f32 and `--precision f32` forbids summing them again in f64.
     pub fn of_mmd(status: Status) -> Self {
         let failure = (status != Status::Converged).then(|| {
             format!(
@@ -112,7 +112,8 @@ impl Report {
         Self { failure, ..Self::default() }.key("status", status.to_string())
     }
 
-    /// Adds the objective's value, with its lower and upper bounds. An infinite bound is null in the JSON.
+    /// Adds to the report the objective's value, with its lower and upper bounds. An infinite bound is null
+    /// in the JSON.
     pub fn value(self, value: f64, (lower, upper): (f64, f64)) -> Self {
         let report = self.number("value", value).key("value_lower", lower).key("value_upper", upper);
         match (lower.is_finite(), upper.is_finite()) {
@@ -124,8 +125,8 @@ impl Report {
         }
     }
 
-    /// Adds the solution's ε, and `cost_scale`, the cost statistic of `--scale-cost` if that was given. Also
-    /// adds a warning if the plan has lost nearly all its mass.
+    /// Adds to the report the solution's ε, and `cost_scale`, the cost statistic of `--scale-cost` if that
+    /// was given. Also adds a warning if the plan has lost nearly all its mass.
     pub fn epsilon_and_scale(self, solution: &Solution, cost_scale: Option<f64>) -> Self {
         let rho = solution.rho_to_keep_mass().map(|rho| rho / cost_scale.unwrap_or(1.0));
         let advice = cost_scale.map_or(", or give rho relative to the costs with --scale-cost mean", |_| "");
@@ -167,12 +168,14 @@ impl Report {
         self.key(key, value).line(&key.replace('_', " "), number(value))
     }
 
-    /// Adds an error estimate to the JSON object, and also to the summary unless it is 0.
+    /// Adds a numerical error estimate to the JSON report under `key`, and to the printed summary unless it
+    /// is 0.
     pub fn error_estimate(self, key: &str, error: f64) -> Self {
         if error == 0.0 { self.key(key, error) } else { self.number(key, error) }
     }
 
-    /// Adds a description of each input file, and the points' dimension if it is the same in all of them.
+    /// Adds to the report a description of each input file, and the points' dimension if it is the same in
+    /// all of them.
     pub fn inputs<'a>(self, inputs: impl IntoIterator<Item: Into<Description<'a>>>) -> Self {
         let inputs: Vec<Description> = inputs.into_iter().map(Into::into).collect();
         let dimension = inputs[0]
@@ -193,7 +196,8 @@ impl Report {
     }
 
     /// Adds the device and the elapsed `seconds`, prints the report and its warnings, and returns the exit
-    /// status. Call it before writing any files, so that the report is not lost too if the disk is full.
+    /// status and the JSON. Call it before writing any files, so that the report is not lost too if the disk
+    /// is full.
     pub fn print(
         mut self,
         output: &OutputArgs,

@@ -29,7 +29,8 @@ impl From<Input> for InputSide {
 }
 
 impl InputSide {
-    /// Returns a side that has no coordinates, because its points are the rows or the columns of a matrix.
+    /// Returns a side that has no coordinates, because its points are the rows or the columns of a cost or
+    /// distance matrix.
     pub fn of_matrix(weights: Vec<f64>, labels: Option<&[String]>, origin: &Provenance) -> Self {
         Self { measure: None, weights, labels: labels.map(<[String]>::to_vec), origin: origin.clone() }
     }

@@ -19,6 +19,7 @@ const RETRY_PAUSES_MS: &[u64] = if cfg!(windows) { &[10, 40, 150, 500] } else { 
 static IS_ANY_DIVERTED: AtomicBool = AtomicBool::new(false);
 
 /// Returns whether any output was saved under a fallback name because its destination could not be replaced.
+/// The command then exits with status 1.
 pub fn is_any_diverted() -> bool {
     IS_ANY_DIVERTED.load(Ordering::Relaxed)
 }
@@ -65,7 +66,8 @@ pub fn check_replaceable(_: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Calls `attempt`, and while it fails, calls it again after each of [`RETRY_PAUSES_MS`].
+/// Calls the file operation `attempt`. On Windows, where another program may hold a file open for a moment, a
+/// failure is retried after each of [`RETRY_PAUSES_MS`].
 pub fn with_retries(attempt: impl Fn() -> io::Result<()>) -> io::Result<()> {
     RETRY_PAUSES_MS.iter().fold(attempt(), |result, &pause| {
         result.or_else(|_| {
@@ -75,8 +77,9 @@ pub fn with_retries(attempt: impl Fn() -> io::Result<()>) -> io::Result<()> {
     })
 }
 
-/// Writes the file `path` atomically, with the contents that `fill` writes. If the existing file cannot be
-/// replaced, saves the result beside it and still returns `Ok`: see [`is_any_diverted`].
+/// Writes the file `path` atomically, with the contents that `fill` writes. Refuses to overwrite input data.
+/// If the existing file cannot be replaced, saves the result beside it, sets [`is_any_diverted`] and still
+/// returns `Ok`.
 pub fn write_whole(path: &Path, fill: impl FnOnce(&mut BufWriter<fs::File>) -> Result<()>) -> Result<()> {
     check_not_input(path, Some(Purpose::Checkpoint))?;
     let partial = partial_path(path);

@@ -163,7 +163,8 @@ fn of_histograms(args: &BarycenterArgs, costs: &LabelledMatrix) -> Result<ExitCo
     Ok(printed.code)
 }
 
-/// Reads the input measures, followed by the `--support` or `--start` file if one was given.
+/// Reads the measures that the barycenter averages, followed by the `--support` or `--start` file if one was
+/// given.
 fn read_measures(args: &BarycenterArgs) -> Result<Vec<Input>> {
     if !args.weights.is_empty() && args.weights.len() != args.inputs.len() {
         bail!(BadInput(format!(

@@ -14,7 +14,7 @@ use ferrot::{
 use crate::args::one_of;
 use crate::output::print;
 
-/// The largest relative error against the reference backend with which a check passes.
+/// The largest relative error against the f64 reference backend with which a kernel passes `ferrot check`.
 const MAX_ERROR: f64 = 1e-3;
 
 #[derive(clap::Args)]
@@ -27,9 +27,10 @@ pub struct CheckArgs {
     backend: BackendName,
 }
 
-/// The output vectors of one check on one device. Each vector's error is measured relative to its own size.
+/// The results of one `ferrot check` problem on one device, as vectors. Each is compared with the reference
+/// backend's, relative to its own L1 norm.
 type CheckOutputs = Vec<Vec<f64>>;
-/// A check's name, and the function that computes its outputs on a given device.
+/// One test of `ferrot check`: its name, and the function that computes its outputs on a given device.
 type Check = (String, Box<dyn Fn(&Device) -> ferrot::Result<CheckOutputs>>);
 
 pub fn run(args: &CheckArgs) -> Result<ExitCode> {
@@ -147,8 +148,8 @@ fn plan_outputs(solution: &Solution) -> ferrot::Result<CheckOutputs> {
     ])
 }
 
-/// Returns the outputs of one pass from each family of GPU kernels whose tiling is tuned: a low-dimensional
-/// softmin, a high-dimensional softmin and a matrix product.
+/// Returns the outputs of one pass from each family of GPU kernels whose tiling (division of the work among
+/// threads) is tuned: a low-dimensional softmin, a high-dimensional softmin and a matrix product.
 fn tunable_kernels(device: &Device) -> ferrot::Result<CheckOutputs> {
     let softmin = |dimension, cost| internals::softmin(device, &clouds([70, 53], dimension)?.cost(cost))?();
     let product = internals::product(device, &cloud(70, 41, 0)?, &cloud(53, 41, 1)?)?(true)?;
@@ -156,7 +157,7 @@ fn tunable_kernels(device: &Device) -> ferrot::Result<CheckOutputs> {
 }
 
 /// Solves a 19-D problem between clouds of four separate clusters, and returns the plan's outputs. Most
-/// blocks of pairs hold no mass, which exercises the screening pass.
+/// blocks of pairs hold no mass, which exercises the screening pass that finds the blocks to skip.
 fn screened_kernels(device: &Device, cost: Cost) -> ferrot::Result<CheckOutputs> {
     let [a, b] = [(340, 0), (331, 1)].map(|(len, seed)| {
         let noise = cloud(len, 19, seed)?;
@@ -167,7 +168,8 @@ fn screened_kernels(device: &Device, cost: Cost) -> ferrot::Result<CheckOutputs>
     plan_outputs(&Sinkhorn::default().tolerance(2e-4).solve(device, &problem)?)
 }
 
-/// Returns the checks that run on the device as it was opened, with no tiling or large-problem path forced.
+/// Returns the test problems that `ferrot check` runs on the device as it was opened, without forcing a GPU
+/// tiling or the code paths of large problems.
 fn checks() -> ferrot::Result<Vec<Check>> {
     let solved = |name: String, solver: &Sinkhorn, problem: Problem| -> Check {
         let solver = solver.clone();

@@ -16,8 +16,8 @@ use crate::progress::Bar;
 use crate::report::Report;
 use crate::{BadInput, suggest_normalize, warn};
 
-/// The fractions of `--steps` at which the plot shows the particles, in addition to the start and the end.
-/// They are early because the particles move most in the first steps.
+/// The fractions of `--steps` at which `flow --plot` shows the particles, in addition to the start and the
+/// end. They are early because the particles move most in the first steps.
 const PLOTTED_SHARES: [f64; 3] = [0.02, 0.06, 0.2];
 
 #[derive(clap::Args)]
@@ -77,8 +77,8 @@ enum LossChoice {
     GwDivergence,
 }
 
-/// Builds the flow of `a` towards `b` for the chosen loss. Also returns the cost statistic that ε and ρ were
-/// multiplied by, or `None` without `--scale-cost`.
+/// Builds the gradient flow of `a` towards `b` for the chosen `--loss`. Also returns the cost statistic that
+/// ε and ρ were multiplied by, or `None` without `--scale-cost`.
 fn build_flow(args: &FlowArgs, device: &Device, [a, b]: [&Measure; 2]) -> Result<(Flow, Option<f64>)> {
     if args.kernel.is_some() && !matches!(args.loss, LossChoice::Mmd) {
         warn("warning: --kernel is ignored without --loss mmd");

@@ -113,7 +113,8 @@ pub struct GwArgs {
     save_plan: bool,
 }
 
-/// The value of `--metric`: a library metric on points, or geodesic distance, which needs a mesh's faces.
+/// The value of `gw --metric`: a distance computed from the points alone, or geodesic distance, which needs a
+/// mesh's faces.
 #[derive(Clone, Copy)]
 enum MetricChoice {
     OfPoints(Metric),

@@ -16,11 +16,11 @@ use crate::report::Report;
 use crate::spread::{common_grid, spread_onto};
 use crate::{BadInput, suggest_normalize};
 
-/// The (name, extension) of the files that `--out` gets for each time when both inputs are on one grid. Time
-/// number k is written to `{name}_{k}.{extension}`.
+/// The (name, extension) of the files that `interpolate --out` writes for each of `--times` when both inputs
+/// are on one grid. Time number k goes to `{name}_{k}.{extension}`. Only a 2-D grid gets the PNG.
 const GRID_FILES: [(&str, &str); 2] = [("frame", "npy"), ("frame", "png")];
-/// The (name, extension) of the files that `--out` gets for each time when the inputs share no grid, so that
-/// the result is a set of particles.
+/// The (name, extension) of the files that `interpolate --out` writes for each of `--times` when the inputs
+/// share no grid, so that the result is a set of particles.
 const PARTICLE_FILES: [(&str, &str); 4] =
     [("positions", "npy"), ("masses", "npy"), ("velocities", "npy"), ("growth_rates", "npy")];
 

@@ -43,7 +43,7 @@ pub struct MmdArgs {
     device: DeviceArgs,
 }
 
-/// The options that `divergence` and `mmd` share.
+/// The options that the subcommands `divergence` and `mmd` share.
 #[derive(clap::Args)]
 struct CommonArgs {
     #[command(flatten)]
@@ -86,7 +86,8 @@ impl CommonArgs {
     }
 }
 
-/// A loss to evaluate on a problem, with what its report needs to know about the inputs and options.
+/// A Sinkhorn divergence or MMD to evaluate on a problem, with what its report needs to know about the inputs
+/// and options.
 struct LossJob {
     loss: Loss,
     problem: Problem,
@@ -96,7 +97,8 @@ struct LossJob {
 }
 
 impl LossJob {
-    /// Evaluates the loss, prints the report, and writes the results into `folder` if there is one.
+    /// Evaluates the loss, prints the report, and writes the results into `folder`. If that is `None`, they
+    /// are written only after an interrupt, to a temporary folder.
     fn run(
         &self,
         args: &CommonArgs,

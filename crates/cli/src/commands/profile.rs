@@ -12,9 +12,11 @@ use serde_json::{Map, Value, json};
 use super::check::cloud;
 use crate::output::print;
 
-/// The number of Sinkhorn iterations in the solve that [`iteration_rate`] times.
+/// The number of Sinkhorn iterations in the solve with which `ferrot profile` measures the throughput of
+/// whole iterations.
 const ITERATIONS: usize = 8;
-/// The most points per side in the solve that [`iteration_rate`] times.
+/// The most points per side in the Sinkhorn solve with which `ferrot profile` measures the throughput of
+/// whole iterations.
 const MAX_ITERATED_POINTS: usize = 1 << 16;
 
 #[derive(clap::Args)]
@@ -64,9 +66,10 @@ fn describe(adapter: &wgpu::Adapter) -> Value {
     })
 }
 
-/// Times every kernel and tiling on points of this `dimension`, and prints one JSON line for each. Each
-/// problem grows until a run takes `long_enough`. A kernel that fails gets an `error` key instead of a rate
-/// and makes the exit status 1, but the other kernels still run.
+/// Times every GPU kernel, under each tiling (division of the pairs among threads), on points of this
+/// `dimension`, and prints one JSON line for each. Each problem grows until a run takes `long_enough`. A
+/// kernel that fails gets an `error` key instead of a rate and makes the exit status 1, but the other kernels
+/// still run.
 fn time_kernels(dimension: usize, long_enough: Duration) -> Result<ExitCode> {
     let (gpu, mut code) = (TimedGpu::open()?, ExitCode::SUCCESS);
     let mut report = |kernel: &str, tiling: &str, rate: ferrot::Result<KernelRate>| {
@@ -88,8 +91,8 @@ fn time_kernels(dimension: usize, long_enough: Duration) -> Result<ExitCode> {
 }
 
 /// Measures the pairs per second of a short, dense Sinkhorn solve, including the kernels that run between its
-/// passes. No other measurement times the centred tiling as solves use it, with a bound on each row's maximum
-/// score taken from the previous iteration.
+/// passes. No other measurement times the centred tiling (coordinates relative to each row tile's first
+/// point) as solves use it, with a bound on each row's maximum score taken from the previous iteration.
 fn iteration_rate(gpu: &TimedGpu, dimension: usize, long_enough: Duration) -> ferrot::Result<KernelRate> {
     gpu.grow(MAX_ITERATED_POINTS, long_enough * ITERATIONS as u32, |points| {
         let [a, b] = [0, 1].map(|side| Measure::uniform(cloud(points, dimension, side)?));

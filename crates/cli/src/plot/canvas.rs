@@ -17,20 +17,20 @@ use crate::whole_file::write_whole;
 const WIDTH: f64 = 1_200.0;
 /// The height of a line of text, in pixels.
 const LINE_HEIGHT: f64 = 24.0;
-/// The space above a panel for its two title lines, in pixels.
+/// The space above a plot's panel for its two title lines, in pixels.
 const TITLE_HEIGHT: f64 = 68.0;
 /// The space below a panel for its axis ticks or scale bar, in pixels.
 const SCALE_HEIGHT: f64 = 52.0;
-/// The left and right margins of a panel, in pixels.
+/// The left and right margins of a plot's panel, in pixels.
 const SIDE_MARGINS: [f64; 2] = [64.0, 20.0];
-/// The maximum height of a panel's drawing area, in pixels.
+/// The maximum height of the drawing area of a plot's panel, in pixels.
 const MAX_DRAWING_HEIGHT: f64 = 720.0;
 const FONT: &str = "sans-serif";
 /// The mean width of a character as a fraction of the font size, used to estimate how much of a title fits.
 const CHARACTER_WIDTH: f64 = 0.47;
 
-/// The colours of side a (orange) and side b (purple). A series draws results in the first and inputs in the
-/// second.
+/// The plot colours of side a (orange) and side b (purple). A plot of a barycenter, flow or geodesic draws
+/// results in the first and inputs in the second.
 pub const COLOURS: [RGBColor; 2] = [RGBColor(217, 95, 2), RGBColor(94, 60, 153)];
 /// The colour of a panel's frame and tick marks.
 pub const GREY: RGBColor = RGBColor(110, 110, 110);
@@ -42,7 +42,7 @@ pub type Pixel = [f64; 2];
 /// The rectangle of the canvas in which one subplot is drawn, excluding its titles and scale.
 #[derive(Clone, Copy)]
 pub struct Panel {
-    /// The top left corner.
+    /// The position of the panel's top left corner on the canvas, in pixels.
     pub corner: Pixel,
     pub size: Pixel,
 }

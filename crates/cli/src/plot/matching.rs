@@ -16,12 +16,14 @@ use crate::sides::MatchedSide;
 pub const MAX_POINTS: usize = 3_000;
 /// The most lines drawn from points to their best partners. More would hide each other.
 const MAX_LINES: usize = 250;
-/// The most displacement arrows drawn over an image.
+/// In the plot of a plan between two images, the most arrows drawn from pixels to their mean destinations.
 const MAX_ARROWS: usize = 60;
-/// The most points that a side may have for its labels to be drawn. More labels would overlap.
+/// The most points of positive weight that a side may have for a plot to show their labels. More labels would
+/// overlap.
 const MAX_LABELS: usize = 40;
 const MAX_LABEL_CHARACTERS: usize = 30;
-/// The fraction of its weight that a point must keep in the plan to be drawn as a dot rather than a cross.
+/// The fraction of its weight that a point must keep in the plan to be plotted as a dot rather than as a
+/// cross, which marks it as dropped.
 const MIN_DOT_SHARE: f64 = 0.1;
 /// The colour (red) of pixels where the plan loses mass.
 const LOST: RGBColor = RGBColor(202, 0, 32);
@@ -33,8 +35,9 @@ pub fn dot_radius(points: usize) -> u32 {
     if points > 500 { 2 } else { 4 }
 }
 
-/// Draws a plan between two sides, as images if both are grids and otherwise as dots joined by lines. Dots
-/// share one panel if `shares_a_space` is set. `up` is the vertical axis for 3-D points.
+/// Draws a plan between two sides, as images if both are grids of two or more axes, and otherwise as dots
+/// joined by lines. Dots share one panel if `shares_a_space` is set. `up` is the vertical axis for 3-D
+/// points, and `None` means y, or z for an STL file.
 pub fn matching(sides: [MatchedSide; 2], shares_a_space: bool, up: Option<Axis>) -> Result<Canvas> {
     let [a, b] = sides.map(|side| side.input.measure.as_ref().context("there are no points to draw"));
     let measures = [a?, b?];

@@ -50,8 +50,8 @@ impl PlotArgs {
         self.plot.as_ref()
     }
 
-    /// Returns whether a plot was requested, or an error if its file could not be written. Call it before
-    /// solving, so that a bad path wastes no work.
+    /// Returns whether a plot was requested, or an error if its file is not a writable .png or .svg, or is an
+    /// input. Call it before solving, so that a bad path wastes no work.
     pub fn check(&self) -> Result<bool> {
         let Some(path) = &self.plot else { return Ok(false) };
         self.is_svg()?;

@@ -46,7 +46,8 @@ impl ProjectedGrid {
         Some(Self { size, masses, bounds })
     }
 
-    /// Returns the largest mass of a cell, raised to a tiny positive number if all are 0.
+    /// Returns the largest mass of an image cell, by which colours are scaled. It is a tiny positive number
+    /// if all masses are 0.
     pub fn peak(&self) -> f64 {
         self.masses.iter().copied().fold(f64::MIN_POSITIVE, f64::max)
     }

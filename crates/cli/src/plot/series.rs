@@ -15,8 +15,8 @@ use super::view::{Axis, View, file_name};
 use crate::output::number;
 use crate::spread::{common_grid, spread_onto, without_moire};
 
-/// The most panels in one plot, because more would be too small to read. A longer series is subsampled
-/// evenly.
+/// The most panels in one plot, because more would be too small to read. A longer series of measures is
+/// subsampled evenly.
 const MAX_FRAMES: usize = 12;
 /// The bin width of the histogram of a 1-D cloud, in pixels.
 const BAR_SPACING: f64 = 4.0;
@@ -28,10 +28,11 @@ pub struct SeriesFrame<'a> {
     pub weights: Vec<f64>,
     /// The grid that the weights lie on, in which case `points` are its cells. `None` for a point cloud.
     pub grid: Option<Grid>,
-    /// The input file whose coordinate space the frame is in. It supplies the axis names and orientation.
+    /// The input file in whose coordinates the plotted measure lies. It supplies the axis names and
+    /// orientation.
     pub origin: &'a Provenance,
-    /// Whether the frame shows an input rather than a result. Inputs have their own colour, and set the grey
-    /// scale of images.
+    /// Whether this panel of the plot shows an input rather than a result. Inputs have their own colour, and
+    /// set the common grey scale if all panels are images on one grid.
     pub is_input: bool,
 }
 
@@ -45,8 +46,8 @@ impl<'a> SeriesFrame<'a> {
         Self { is_input: true, ..Self::of_measure(file_name(&input.origin), &input.measure, &input.origin) }
     }
 
-    /// Returns a frame of particles part of the way between the two `inputs`. If those are on one grid, the
-    /// particles are deposited on it and drawn as an image.
+    /// Returns a plot panel of the particles of a flow or geodesic, part of the way between the two `inputs`.
+    /// If those are on one grid, the particles are deposited on it and drawn as an image.
     pub fn of_particles(title: String, positions: &Matrix, masses: &[f64], inputs: &'a [Input; 2]) -> Self {
         let first = Self::of_measure(title, &inputs[0].measure, &inputs[0].origin);
         match common_grid(inputs) {
@@ -64,8 +65,8 @@ impl<'a> SeriesFrame<'a> {
     }
 }
 
-/// Returns one projection and bounding box for all the frames whose points have this `dimension`, so that
-/// they are drawn from the same viewpoint and at the same scale.
+/// Returns one projection and bounding box for all the plotted measures (`frames`) whose points have this
+/// `dimension`, so that they are drawn from the same viewpoint and at the same scale.
 fn common_view(frames: &[SeriesFrame], dimension: usize, up: Option<Axis>) -> (View, Bounds) {
     let alike: Vec<&SeriesFrame> = frames.iter().filter(|frame| frame.points.ncols() == dimension).collect();
     let clouds: Vec<&Matrix> = alike.iter().map(|frame| &frame.points).collect();
@@ -75,8 +76,8 @@ fn common_view(frames: &[SeriesFrame], dimension: usize, up: Option<Axis>) -> (V
     (view, bounds)
 }
 
-/// Draws each frame in its own panel, as an image, dots or a 1-D histogram. `up` is the vertical axis for 3-D
-/// points.
+/// Draws each measure of `frames` in its own panel, as an image, dots or a 1-D histogram. `up` is the
+/// vertical axis for 3-D points, and `None` means y, or z for an STL file.
 pub fn series(mut frames: Vec<SeriesFrame>, up: Option<Axis>) -> Result<Canvas> {
     let (count, mut legend) = (frames.len(), Vec::new());
     if count > MAX_FRAMES {

@@ -55,8 +55,8 @@ impl Bounds {
         }
     }
 
-    /// Returns the box's width and height. A box around a single point gets a nonzero size, so that the
-    /// plot's scale is finite.
+    /// Returns the width and height of a plot's bounding box, in the data's units. A box around a single
+    /// point gets a nonzero size, so that the plot's scale is finite.
     fn extents(self) -> [f64; 2] {
         match [0, 1].map(|axis| self.high[axis] - self.low[axis]) {
             [0.0, 0.0] => [self.low[0].abs().max(self.low[1].abs()).max(1.0); 2],
@@ -64,7 +64,7 @@ impl Bounds {
         }
     }
 
-    /// Returns the box's height divided by its width.
+    /// Returns the height of a plot's bounding box divided by its width.
     pub fn aspect(self) -> f64 {
         self.extents()[1] / self.extents()[0]
     }
@@ -81,7 +81,8 @@ fn round_length(length: f64) -> f64 {
 }
 
 impl<'a> Viewport<'a> {
-    /// Returns the viewport that centres `bounds` in `panel`, at the largest scale that fits.
+    /// Returns the mapping from data to pixels that centres `bounds` in `panel`, at the largest scale that
+    /// fits.
     pub fn new(view: &'a View, bounds: Bounds, panel: Panel) -> Self {
         let margin = if matches!(view.kind, ViewKind::Image { .. }) { 0.0 } else { MARGIN };
         let [across, up] = [0, 1].map(|axis| (panel.size[axis] - 2.0 * margin) / bounds.extents()[axis]);

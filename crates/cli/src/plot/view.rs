@@ -8,15 +8,16 @@ use ferrot_io::Provenance;
 
 use crate::output::printable;
 
-/// The most points sampled from each cloud to orient the view. The result only chooses a viewpoint, so it
-/// need not be accurate.
+/// The most points sampled from each cloud to estimate its widest directions for a plot. They only choose the
+/// viewpoint, so they need not be accurate.
 const AXES_SAMPLE: usize = 500;
-/// The number of subspace iterations used to estimate the two principal axes.
+/// The number of subspace iterations used to estimate the two principal axes, onto which a plot projects
+/// points of more than three dimensions.
 const AXES_ITERATIONS: usize = 40;
-/// The camera's azimuth for 3-D points: its rotation about the vertical axis, in degrees, from a face-on
-/// view.
+/// The camera's azimuth in a plot of 3-D points: its rotation about the vertical axis, in degrees, from a
+/// face-on view.
 const AZIMUTH: f64 = 25.0;
-/// The camera's elevation above the horizontal plane for 3-D points, in degrees.
+/// The camera's elevation above the horizontal plane in a plot of 3-D points, in degrees.
 const ELEVATION: f64 = 15.0;
 const MAX_NAME_CHARACTERS: usize = 20;
 
@@ -35,11 +36,11 @@ pub struct View {
     pub kind: ViewKind,
 }
 
-/// The kind of data that a [`View`] shows, which decides how its scale is drawn.
+/// The kind of data that a plot's projection shows, which decides whether it gets axis ticks or a scale bar.
 pub enum ViewKind {
-    /// 1-D or 2-D points, drawn along their own axes. Holds the name of each axis.
+    /// 1-D or 2-D points, plotted along their own axes. Holds the name of each axis.
     Flat(Vec<String>),
-    /// 3-D points, seen at an angle. Holds the names of the three axes.
+    /// 3-D points, plotted from an oblique viewpoint. Holds the names of the three axes.
     Solid(Vec<String>),
     /// Points in more than three dimensions, projected onto their first two principal axes.
     Principal,
@@ -81,7 +82,7 @@ fn unit(dimension: usize, axis: usize, sign: f64) -> Vec<f64> {
 }
 
 impl View {
-    /// Returns the view that shows `grid` as an image, or `None` if it has only one axis.
+    /// Returns the projection that plots `grid` as an image, or `None` if it has only one axis.
     ///
     /// The last axis runs right and the one before it runs down, so a stack of slices is seen from above. In
     /// a NIfTI volume, the first axis runs right and the second runs up.
@@ -96,8 +97,9 @@ impl View {
             .then_some(Self { directions, kind: ViewKind::Image { across, down, is_flipped, length_unit } })
     }
 
-    /// Returns one view for all of `clouds`, which have the same dimension. `origin` is the first cloud's
-    /// file, which supplies the axis names and the default for `up`, the vertical axis of 3-D points.
+    /// Returns one projection onto the plot's plane for all of `clouds`, which have the same dimension.
+    /// `origin` is the first cloud's file, which supplies the axis names and the default for `up`, the
+    /// vertical axis of 3-D points.
     pub fn of_clouds(clouds: &[&Matrix], origin: &Provenance, up: Option<Axis>) -> Self {
         let dimension = clouds[0].ncols();
         let name = |axis: usize| match origin.names.get(axis).filter(|name| !name.is_empty()) {
@@ -133,7 +135,7 @@ impl View {
 }
 
 /// Returns the right and up directions of an oblique view of the 3-D points `centred` (one per row). The axis
-/// with index `up` stays vertical, and the wider of the other two runs across the picture.
+/// with index `up` stays vertical, and of the other two, one that is clearly wider runs across the picture.
 fn upright_directions(centred: &DMatrix<f64>, up: usize) -> [Vec<f64>; 2] {
     // With `across` pointing right and `towards` pointing at the viewer, the three axes are right-handed.
     let (towards, across) = ((up + 1) % 3, (up + 2) % 3);

@@ -9,14 +9,15 @@ use super::error::{listed_names, quoted};
 /// its table with that name, which tells duplicates apart.
 type Key = (String, usize);
 
-/// Whether the names are just a count, `0, 1, 2, …` or `1, 2, 3, …`, and so identify nothing. An empty list
-/// counts too.
+/// Whether a table's column names or row labels are just a count, `0, 1, 2, …` or `1, 2, 3, …`, and so
+/// identify nothing. An empty list also gives `true`.
 pub(super) fn are_positions(names: &[String]) -> bool {
     (0..2).any(|first| names.iter().zip(first..).all(|(name, number): (_, usize)| name.parse() == Ok(number)))
 }
 
-/// Returns the matching key of every column of each table. If two names in one table differ only in case or
-/// spaces, those names keep their exact spelling in all the tables.
+/// Returns, for every column of each table, the key by which it is paired across tables: normally its name
+/// without case or spaces. Names that differ only in those within one table keep their exact spelling in all
+/// the tables.
 fn keys(tables: &[&[String]]) -> Vec<Vec<Key>> {
     let fold = |name: &str| name.split_whitespace().collect::<String>().to_lowercase();
     let mut ambiguous = HashSet::new();
@@ -42,8 +43,8 @@ fn keys(tables: &[&[String]]) -> Vec<Vec<Key>> {
     tables.iter().map(of_table).collect()
 }
 
-/// Pairs the columns of several tables by name, ignoring case and spaces. Returns, for each table, the order
-/// in which to take its columns, or `None` to keep its own order.
+/// Pairs the columns of several tables, given as lists of column names, ignoring case and spaces. Returns,
+/// for each table, the order in which to take its columns, or `None` to keep its own order.
 ///
 /// The first table with names sets the order, and a table without names is matched by position. If a table's
 /// names differ from the first's, the error holds its index and a message that calls it "it".
@@ -85,8 +86,9 @@ pub fn pair_columns(tables: &[&[String]]) -> Result<Vec<Option<Vec<usize>>>, (us
     (0..tables.len()).map(order).collect()
 }
 
-/// Returns, for each label in `wanted`, its index in `given`. `None` means matching by position: the lists
-/// are equal, or one is empty or merely counts the rows.
+/// Matches a file's or data frame's labels (`given`) to the points' (`wanted`). Returns the index in `given`
+/// of each wanted label, or `None` to match by position: the lists are equal, one is empty, both merely count
+/// the rows, or one does and shares no label with the other.
 ///
 /// Labels are compared exactly. If they do not match one to one, the error names an unmatched label from each
 /// list that has one, or else a repeated label.

@@ -78,8 +78,8 @@ impl FileArray {
 }
 
 impl Raster {
-    /// Creates a raster with the default spacing from masses in row-major order. With `invert`, each mass
-    /// becomes `max(masses) - mass`.
+    /// Creates a raster from masses in row-major order, spaced so that its longest side runs from 0 to 1.
+    /// With `invert`, each mass becomes `max(masses) - mass`, so that dark cells carry the mass.
     pub fn of_masses(shape: Vec<usize>, mut masses: Vec<f64>, invert: bool) -> Self {
         if invert {
             let peak = masses.iter().copied().fold(f64::NEG_INFINITY, f64::max);

@@ -50,8 +50,9 @@ impl BlockValues {
 }
 
 impl NumberBlock {
-    /// Splits the matrix into data, weights and labels by the user's column selection. If it already has
-    /// weights or labels, its format's parser has resolved that option, so they are kept.
+    /// Splits the matrix into data, weights and labels by the user's column selection. Weights or labels that
+    /// the format's parser attached are kept, and `--weight-column` or `--label-column` is then not looked up
+    /// among the matrix's columns.
     pub fn pick(self, reading: &Reading) -> Parsed<PickedData> {
         let (width, mut picks) = (self.values.shape()[1], reading.picks);
         picks.weight = picks.weight.filter(|_| self.weights.is_none());

@@ -62,8 +62,8 @@ impl Series {
 }
 
 impl Column {
-    /// Whether the column is numeric. This includes a column that was empty in the first rows and has numbers
-    /// only later: it has no `slot`, but has a `fault` for the missing values.
+    /// Whether the column is numeric. This includes a text table's column that was empty in the first rows
+    /// and has numbers only later: its numbers are not stored, and its `fault` reports the missing values.
     pub fn holds_numbers(&self) -> bool {
         self.slot.is_some() || self.fault.is_some()
     }
@@ -129,7 +129,8 @@ impl DataFrame {
         }
     }
 
-    /// Returns the number of numeric columns, which is the row stride of `numbers`.
+    /// Returns the number of columns whose numbers are stored, which is the row stride of the table's
+    /// `numbers`.
     fn stride(&self) -> usize {
         self.numbers.len() / self.rows.max(1)
     }
@@ -163,8 +164,8 @@ impl DataFrame {
     pub fn whole_columns(&self) -> Vec<bool> {
         let mut are_whole = vec![true; self.stride()];
         for row in self.numbers.chunks_exact(self.stride().max(1)) {
-            // A cast is used because `round` is a function call, and every f64 above 2⁵² is whole. NaN marks
-            // an invalid field, which has its own error and does not count as a fraction.
+            // Test for a whole number by a cast, because `round` is a function call. Every f64 above 2⁵² is
+            // whole. NaN marks an invalid field, which has its own error and does not count as a fraction.
             let is_whole = |value: f64| {
                 value as i64 as f64 == value || value.abs() > 1.0 / f64::EPSILON || value.is_nan()
             };
@@ -196,7 +197,8 @@ impl DataFrame {
             .map(|&column| self.slot(column, role != Role::Cloud))
             .collect::<Parsed<Vec<_>>>()?;
         let weights = weight.map(|column| self.numbers(column, false).map(Iterator::collect)).transpose()?;
-        // A numeric index with a missing value is not an error: the rows are then left unlabelled.
+        // A label column that cannot be read, such as a numeric one with a missing value, is not an error:
+        // the rows are then left unlabelled.
         let labels = label.and_then(|column| self.take_text(column).ok());
         let (stride, mut numbers) = (self.stride(), self.numbers);
         if !slots.is_sorted_by(|earlier, later| earlier < later) {
@@ -206,8 +208,8 @@ impl DataFrame {
             );
             numbers = picked;
         } else if slots.len() < stride {
-            // Compact in place, so that a large table needs no second copy. This is safe because the slots
-            // increase, so no value moves to a later position.
+            // Drop the unselected columns in place, so that a large table needs no second copy. This is safe
+            // because the selected columns' offsets increase, so no value moves to a later position.
             let sources = (0..self.rows).flat_map(|row| slots.iter().map(move |slot| row * stride + slot));
             sources.enumerate().for_each(|(target, source)| numbers[target] = numbers[source]);
             numbers.truncate(self.rows * slots.len());

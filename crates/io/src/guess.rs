@@ -1,8 +1,8 @@
 //! Infers which columns of a table are data, when the user has not selected them.
 //!
-//! A column is left out only if it holds text, or if its name marks it as an index or a class. Every other
-//! numeric column is data, unless it could equally be an index. That ambiguity is an error, which asks the
-//! user to choose.
+//! A column is left out if it is empty or holds text, if its name marks it as an index or a class, or if it
+//! counts the rows beside a vector's values. Any other numeric column is data, unless it could equally be an
+//! index, a count or weights. That ambiguity is an error, which asks the user to choose.
 
 use std::collections::HashSet;
 
@@ -18,20 +18,22 @@ const LABEL_WORDS: [&str; 24] = [
     "cluster", "clusters", "barcode", "type", "group", "batch", "category", "target", "sample", "leiden",
     "louvain",
 ];
-/// The [`LABEL_WORDS`] that also end the names of real measurements, such as `copy_number`, `UV_index` and NO
-/// (nitric oxide). Such a column is left out only if it holds consecutive numbers.
+/// Words that end the names of index columns, but also of measurements such as `copy_number`, `UV_index` and
+/// NO (nitric oxide). Whole numbers under such a name are left out as an index if they are consecutive or the
+/// name is just `index`. Otherwise the user is asked.
 const AMBIGUOUS_WORDS: [&str; 4] = ["index", "no", "nr", "number"];
-/// Nouns for what a row can represent. A column is an index if its name is one of these alone, or joined to
-/// "id" as in `cellid`. Other names that end in "id" do not count: BID is a gene, and a centroid is a
-/// position.
+/// Nouns for what a table's row can represent. A column of whole numbers is taken for an index if its name is
+/// one of these alone, or joined to "id" as in `cellid`. Ending in "id" is not enough: BID is a gene, and a
+/// centroid is a position.
 const ENTITY_WORDS: [&str; 14] = [
     "cell", "spot", "point", "object", "node", "vertex", "sample", "row", "track", "particle", "atom",
     "user", "item", "patient",
 ];
-/// Column names that suggest weights. In a point cloud, the user must say whether such a column holds weights
-/// or a coordinate.
+/// Column names that suggest weights. If a point cloud has such a column beside other numeric ones, the user
+/// must say whether it holds weights or a coordinate.
 const WEIGHT_NAMES: [&str; 4] = ["weight", "weights", "mass", "masses"];
-/// Column names that mark a coordinate, even if it holds whole numbers. The first three are the spatial axes.
+/// Column names that mark a coordinate, so that whole numbers under them are not taken for a row index. The
+/// first three are the spatial axes.
 const AXES: [&str; 5] = ["x", "y", "z", "t", "time"];
 /// The fewest rows at which a column is suspected of being an index because it holds consecutive numbers, or
 /// whole numbers beside fractional columns. With fewer rows, either is likely to be chance.
@@ -39,8 +41,9 @@ const MIN_AMBIGUOUS_ROWS: usize = 3;
 /// In a table with no header, the fewest rows at which a column of whole numbers beside fractional columns is
 /// suspected of being an index. With fewer rows, it is put down to chance and read as data.
 const MIN_UNNAMED_WHOLE_ROWS: usize = 6;
-/// The fewest rows at which weaker evidence of an index counts: consecutive numbers in a column other than
-/// the first, or distinct numbers under a name such as `uid`. With fewer rows, either may be chance.
+/// The fewest rows at which a table's column is suspected of being a row index on weak evidence: consecutive
+/// numbers in a column other than the first, or distinct numbers under a name such as `uid`. With fewer rows,
+/// either may be chance.
 const MIN_DISTINCT_ROWS: usize = 6;
 /// A column of whole numbers that are all at least this large in magnitude, in a table that also has smaller
 /// numbers, is suspected of holding identifiers or timestamps rather than a coordinate.
@@ -60,8 +63,9 @@ fn words(name: &str) -> Vec<String> {
     spaced.to_lowercase().split_whitespace().map(String::from).collect()
 }
 
-/// Whether a column name marks whole numbers under it as an index or a class label rather than data. An empty
-/// name does, because pandas and R write their index without a name.
+/// Whether a column name, such as `cell_id`, marks whole numbers under it as an index or a class label rather
+/// than data. An empty name does, because pandas and R write their index without one. A name with the word
+/// `x`, `y` or `z` never does.
 pub fn is_label_name(name: &str) -> bool {
     let words = words(name);
     let Some(last) = words.last() else { return name.trim().is_empty() };
@@ -72,8 +76,9 @@ pub fn is_label_name(name: &str) -> bool {
     is_index && !words.iter().any(|word| AXES[..3].contains(&word.as_str()))
 }
 
-/// Splits a table into data, weights and labels, by the user's column selection where there is one and by
-/// inference otherwise. At most the first `max_columns` candidates are inferred to be data.
+/// Splits a table into data, weights and labels. The data columns are those that the user selected, or else
+/// those that the format defines as coordinates, or else are inferred. Inference keeps at most the first
+/// `max_columns` of them.
 pub fn pick(frame: DataFrame, max_columns: usize, reading: &Reading) -> Parsed<PickedData> {
     let PickedPositions { columns: picked, weight, label } =
         ColumnFinder::new(&frame.names, frame.columns.len()).resolve(reading.picks)?;
@@ -126,11 +131,13 @@ struct ColumnClassifier<'a> {
     /// index.
     candidates: &'a [usize],
     role: Role,
-    /// How many of the candidate columns are numeric.
+    /// How many of the columns being classified as data or labels are numeric.
     numeric: usize,
-    /// Whether any numeric candidate column holds a value that is not a whole number.
+    /// Whether any numeric column being classified holds a fraction. If so, a column of whole numbers may be
+    /// an index rather than data.
     has_fractions: bool,
-    /// Whether any candidate column's first value is smaller in magnitude than [`MIN_IDENTIFIER`].
+    /// Whether the first value of any column being classified is smaller in magnitude than
+    /// [`MIN_IDENTIFIER`]. If so, a column of huge whole numbers may hold identifiers rather than data.
     has_small_numbers: bool,
     /// For each column of the frame, whether it is numeric and holds only whole numbers.
     are_whole: Vec<bool>,
@@ -163,8 +170,9 @@ impl<'a> ColumnClassifier<'a> {
         }
     }
 
-    /// Returns the data columns, at most `max_columns` of them, and the first numeric column that was left
-    /// out as an index. Notes which columns were left out, and returns an error if any is ambiguous.
+    /// Infers which columns are data. Returns at most `max_columns` of them, and the first numeric column
+    /// left out as an index or a class, which may label the rows. Tells the user which columns were left out,
+    /// and returns an error if a column's role is ambiguous.
     fn data(&self, max_columns: usize, reading: &Reading) -> Parsed<(Vec<usize>, Option<usize>)> {
         let paired = self.row_column_pairs();
         let (mut data, mut ambiguous, mut left_out) = (Vec::new(), Vec::new(), Vec::new());
@@ -216,7 +224,7 @@ impl<'a> ColumnClassifier<'a> {
         Ok((data, left_out.into_iter().find(|&column| self.frame.columns[column].slot.is_some())))
     }
 
-    /// Whether the table is read as a point cloud and this column is named `x`, `y` or `z`, in either case.
+    /// Whether the table is read as a point cloud and this column is named `x`, `y` or `z`, ignoring case.
     fn is_position_axis(&self, column: usize) -> bool {
         let name = self.frame.names.get(column);
         self.role == Role::Cloud && name.is_some_and(|name| AXES[..3].contains(&&*name.to_lowercase()))
@@ -237,8 +245,8 @@ impl<'a> ColumnClassifier<'a> {
             && columns.iter().any(|&column| self.are_whole[column] && axis(column).is_none())
     }
 
-    /// Returns the first column outside `picked` that is classified as an index and has a distinct number in
-    /// every row, so that it can label the rows.
+    /// Returns the first column outside the data columns `picked` that is classified as an index and has a
+    /// distinct number in every row, so that it can label the rows.
     fn index_outside(&self, picked: &[usize]) -> Option<usize> {
         let picked: HashSet<&usize> = picked.iter().collect();
         let is_index = |column: &usize| {
@@ -267,8 +275,9 @@ impl<'a> ColumnClassifier<'a> {
         sides.iter().flatten().filter(|(_, stem)| is_paired(stem)).map(|(column, _)| *column).collect()
     }
 
-    /// Classifies one column as data, left out or ambiguous. Returns an error if a point cloud's column is
-    /// named like weights, as the user must then say what it is.
+    /// Infers whether one column is data, is to be left out (text, an index or a class), or could be either.
+    /// Returns an error if it is one of a point cloud's several numeric columns and is named like weights, as
+    /// the user must then say what it is.
     fn verdict(&self, column: usize) -> Parsed<Verdict> {
         let (frame, rows, is_cloud) = (self.frame, self.frame.rows, self.role == Role::Cloud);
         if frame.columns[column].is_text {
@@ -330,14 +339,15 @@ impl<'a> ColumnClassifier<'a> {
         })
     }
 
-    /// Whether a matrix whose first column counts the rows might have an index there. Distances such as
-    /// `|i - j|` also start with a count, so a square matrix is ruled out. So is one of whole numbers only,
-    /// unless dropping the first column would make it square.
+    /// Whether a matrix's first column, which holds consecutive numbers, may be a row index rather than data.
+    /// Distances such as `|i - j|` also start with such a column, so a square matrix is ruled out. So is one
+    /// of whole numbers only, unless dropping the first column would make it square.
     fn matrix_may_have_index(&self) -> bool {
         self.numeric != self.frame.rows && (self.has_fractions || self.numeric == self.frame.rows + 1)
     }
 
-    /// Whether a column of whole numbers is suspect as a coordinate because other columns hold fractions.
+    /// Whether a point cloud's column of whole numbers may be an index or a class rather than a coordinate,
+    /// because other columns hold fractions.
     ///
     /// It is not suspect if it is the flat axis of a plane (all zeros, or any constant if there is no
     /// header), if it is the only column named for its axis, or if the table has no header and very few rows.

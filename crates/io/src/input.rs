@@ -131,7 +131,7 @@ impl Reader<'_> {
     /// or `None` to keep its order. If the user selected any columns, every file keeps its order.
     ///
     /// Names that do not match are an error that ends in `advice`, unless the user selected the columns or
-    /// the spaces are separate.
+    /// each input lies in its own space, as in Gromov-Wasserstein.
     fn paired(
         &self,
         origins: &[&Provenance],
@@ -163,8 +163,9 @@ impl Reader<'_> {
         Ok(if is_picked { vec![None; origins.len()] } else { orders })
     }
 
-    /// Makes the inputs' coordinates comparable, in place. Columns are reordered to pair by name, and volumes
-    /// that do not share a grid become point clouds in the scanner's coordinates.
+    /// Makes the inputs' coordinates comparable, in place. Columns are reordered to pair by name. A volume
+    /// with a stated placement becomes a point cloud in the scanner's coordinates if its grid is sheared or,
+    /// in a shared space, if the inputs' origins or axes differ.
     ///
     /// In a shared space, it is an error if the column names differ and the user selected no columns, or if
     /// one grid is in millimetres and another has no physical size.
@@ -201,8 +202,8 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// Reorders the columns of two feature matrices in place, so that they pair by name. Returns an error if
-    /// the names differ.
+    /// Reorders the columns of two feature matrices in place, so that they pair by name, and returns an error
+    /// if the names differ. If the user selected columns, both keep their order and their names may differ.
     pub fn align_features(&self, tables: &mut [LabelledMatrix; 2]) -> Result<(), FileError> {
         let selections = self.paired(
             &tables.each_ref().map(|table| &table.origin),
@@ -239,8 +240,9 @@ impl Reader<'_> {
         Ok(order)
     }
 
-    /// Reorders a matrix so that its row labels follow `rows` and its column names follow `columns`. An axis
-    /// keeps its order if either list of labels is absent. Returns an error if the labels do not match.
+    /// Reorders a matrix so that its row labels and column names follow the points' labels, `rows` and
+    /// `columns`. An axis keeps its order if the points or the matrix have no labels for it. Returns an error
+    /// if the labels do not match.
     pub fn arrange(
         &self,
         mut matrix: LabelledMatrix,

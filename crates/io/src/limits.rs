@@ -5,7 +5,7 @@ use std::io::Read;
 
 use super::error::{Parsed, bail, with_advice};
 
-/// The most elements in one array or table. They take 8 GiB in f64.
+/// The most elements in one array or table that is read from a file. They take 8 GiB in f64.
 pub const MAX_NUMBERS: usize = 1 << 30;
 /// The size limit in bytes (1 GiB) on a text file, on decompressed data, and on a file that is loaded whole
 /// into memory to be parsed.

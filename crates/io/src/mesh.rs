@@ -7,8 +7,8 @@ use ferrot::Matrix;
 
 pub struct Mesh {
     pub vertices: Matrix,
-    /// The corners of each triangle, as row indices into `vertices`. It may be empty if faces were not
-    /// requested.
+    /// The corners of each triangle, as row indices into `vertices`. It is empty if the file has no faces, or
+    /// if the parser skipped them because they were not requested.
     pub triangles: Vec<[usize; 3]>,
 }
 

@@ -16,8 +16,8 @@ pub struct Reader<'a> {
     pub faces: bool,
     /// Whether to rescale the weights of each input to a total mass of 1.
     pub normalize: bool,
-    /// Whether a table's first row is a header even though it consists of numbers. `None` infers this, and
-    /// gives an error where it is ambiguous.
+    /// Whether a text table's first row is a header even though it consists of numbers. `None` infers this,
+    /// and gives an error where it is ambiguous. A header of words is recognised whatever the value.
     pub header: Option<bool>,
     /// The decimal mark of numbers in text tables. `None` infers it from the numbers.
     pub decimal: Option<Decimal>,
@@ -59,11 +59,12 @@ pub enum Decimal {
 #[derive(Clone, Copy, Default)]
 pub struct Picks<'a> {
     /// The coordinate columns (`--columns`): names, numbers and ranges separated by commas, such as `x,y,z`
-    /// or `2-4`.
+    /// or `2-4`. `None` leaves them to be inferred.
     pub columns: Option<&'a str>,
     /// The column that holds each point's weight (`--weight-column`).
     pub weight: Option<&'a str>,
-    /// The column that holds each row's label (`--label-column`).
+    /// The column that holds each row's label (`--label-column`). With `None`, the file's index or first text
+    /// column gives the labels, if it has one.
     pub label: Option<&'a str>,
 }
 
@@ -73,14 +74,14 @@ pub struct Picks<'a> {
 pub(super) enum Role {
     /// A point cloud with one point per row. Coordinates must be finite.
     Cloud,
-    /// A matrix, such as costs, features or a plan. Entries may be infinite, only the first column can be an
-    /// index, and names such as `mass` or `x` have no special meaning.
+    /// The file holds a matrix, such as costs, features or a plan. Entries may be infinite, only the first
+    /// column can be inferred to be an index, and a name such as `mass` does not suggest weights.
     Matrix {
         /// Whether the entries are costs or distances. If so, a sparse file with absent off-diagonal entries
         /// is refused, because an absent entry could mean either 0 or a forbidden pair.
         holds_costs: bool,
     },
-    /// A single column or row of numbers, such as weights.
+    /// The file holds a single column or row of numbers, such as weights.
     Vector,
 }
 

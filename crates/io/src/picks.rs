@@ -30,7 +30,7 @@ pub struct PickedPositions {
 /// Looks up a table's columns by name, ignoring case, or by number counting from 1.
 pub struct ColumnFinder<'a> {
     names: &'a [String],
-    /// The number of columns, which is the largest valid column number.
+    /// The number of columns in the table, which is the largest column number that the user can select.
     width: usize,
     /// Maps each lower-case name to the columns that have it. It is built on first use, because a table may
     /// have very many columns.

@@ -144,8 +144,9 @@ impl Format {
         }
     }
 
-    /// Detects a binary format by its signature. Returns `None` if nothing matches, so that the file may be
-    /// text, and an error for a known format that is not supported.
+    /// Detects a binary format by its signature, or STL, which has none, by the file's size or extension.
+    /// Returns `None` if nothing matches, so that the file may be text, and an error for a known format that
+    /// is not supported.
     pub fn of_bytes(source: &ByteSource) -> Parsed<Option<Self>> {
         let has = |&(at, magic): &Magic| source.head.get(at..).is_some_and(|rest| rest.starts_with(magic));
         if let Some((_, format)) = MAGIC.iter().find(|(magic, _)| has(magic)) {
@@ -167,9 +168,9 @@ impl Format {
         Ok(None)
     }
 
-    /// Detects a text format from `head`, the start of the file decoded as text, which may run into binary
-    /// data after a text header. Falls back to `Table`, and returns an error for a known format that is not
-    /// supported.
+    /// Detects a text format from the file's extension and `head`, its start decoded as text, which may run
+    /// into binary data after a text header. Falls back to `Table`, and returns an error for a known format
+    /// that is not supported.
     pub fn of_text(head: &str, source: &ByteSource) -> Parsed<Self> {
         let head = head.trim_start().to_ascii_lowercase();
         let lines = || head.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
@@ -202,7 +203,8 @@ impl Format {
         let is_only_word = |word: &str| {
             lines().next().is_some_and(|line| line[word.len()..].chars().all(|c| !c.is_alphabetic()))
         };
-        // In a long OBJ file the faces lie beyond `head`, so a majority of vertex lines is evidence enough.
+        // Faces, normals or texture coordinates confirm an OBJ file. In a long file they may lie beyond the
+        // inspected start, so there a majority of vertex lines is enough.
         let has_obj_evidence = || {
             ["f ", "vn ", "vt "].into_iter().any(|start| lines_starting(start) > 0)
                 || source.size() != Some(source.head.len() as u64)

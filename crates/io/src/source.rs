@@ -22,17 +22,18 @@ const MAX_GZIP_LAYERS: usize = 2;
 /// An open file, decompressed if it was gzip, whose first bytes can be inspected before it is parsed.
 pub struct ByteSource {
     pub path: PathBuf,
-    /// The first [`HEAD_BYTES`] bytes after decompression, or all of them if there are fewer.
+    /// The start of the file, from which its format is detected: the first [`HEAD_BYTES`] bytes after
+    /// decompression, or all of them if there are fewer.
     pub head: Vec<u8>,
     remainder: Remainder,
 }
 
-/// Where a [`ByteSource`] gets the bytes that follow its `head`.
+/// Where a [`ByteSource`] gets the rest of the file, after the first bytes that it read to detect the format.
 enum Remainder {
-    /// The open file, positioned just after the head, and its total size in bytes. The size is `None` for a
-    /// pipe.
+    /// The open file, positioned just after the bytes read to detect its format, and its total size in bytes.
+    /// The size is `None` for a pipe.
     File(File, Option<u64>),
-    /// The whole decompressed content, including the head.
+    /// The whole content of a gzip file after decompression, including the bytes used to detect its format.
     Decompressed(Vec<u8>),
 }
 
@@ -83,8 +84,8 @@ impl ByteSource {
     }
 
     /// Returns the decompressed size in bytes that a gzip file's trailer declares, which is a lower bound on
-    /// the true size. Returns `None` if the source is not a seekable file, or if DEFLATE could not reach that
-    /// size.
+    /// the true size. Returns `None` if the source is not a seekable file, or if the size is implausible
+    /// because it exceeds DEFLATE's greatest compression ratio.
     fn declared_size(&mut self) -> Parsed<Option<u64>> {
         let Remainder::File(file, Some(size @ 4..)) = &mut self.remainder else { return Ok(None) };
         let mut trailer = [0; 4];

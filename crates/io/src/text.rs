@@ -77,7 +77,8 @@ impl Text {
         Ok(Self { reader: Box::new(reader), pending: Vec::new(), bytes_read: 0 })
     }
 
-    /// Appends up to [`BLOCK_BYTES`] to `pending`. Returns `false` at the end of the file.
+    /// Reads up to [`BLOCK_BYTES`] more of the file's text into the buffer `pending`. Returns `false` at the
+    /// end of the file.
     fn read_more(&mut self) -> Parsed<bool> {
         limits::reserve(&mut self.pending, BLOCK_BYTES as usize)?;
         let mut block = self.reader.by_ref().take(BLOCK_BYTES);

@@ -63,8 +63,8 @@ pub fn read(source: ByteSource, reading: &Reading) -> Parsed<NumberBlock> {
         barcodes.as_ref().is_none_or(|own| own.len() == cells)
             && features.as_ref().is_none_or(|own| own.len() == genes)
     };
-    // Unless the name ends in `matrix.mtx`, companion files of the wrong length are taken to belong to
-    // another matrix, and are ignored.
+    // Unless the matrix's file name ends in `matrix.mtx`, barcode and feature files of the wrong length are
+    // taken to belong to another matrix, and are ignored.
     let [rows, columns] = matrix.shape;
     if barcodes.is_none() && features.is_none()
         || !is_standard && !fits([rows, columns]) && !fits([columns, rows])
@@ -101,8 +101,8 @@ pub fn read(source: ByteSource, reading: &Reading) -> Parsed<NumberBlock> {
     })
 }
 
-/// Reads one name per line from a tab-separated file: the field at index `field`, or the line's last field if
-/// it has too few.
+/// Reads the cell barcodes or feature names from a 10x Genomics tab-separated file, one per line: the field
+/// at index `field`, or the line's last field if it has too few.
 fn names(path: &Path, field: usize, reading: &Reading) -> Parsed<Vec<String>> {
     let text = ByteSource::open(path, reading.options.observer).and_then(Text::new).and_then(Text::whole);
     let text =

@@ -10,7 +10,8 @@ use crate::error::{Parsed, SAVE_AGAIN, bail, with_advice};
 use ferrot::Grid;
 
 const HEADER_BYTES: usize = 348;
-/// The smallest byte offset of the voxel data: the header, plus four bytes that flag any header extensions.
+/// The smallest byte offset of a NIfTI-1 file's voxel data: the header, plus four bytes that flag any header
+/// extensions.
 const MIN_DATA_OFFSET: u64 = 352;
 
 /// Reads a NIfTI-1 volume as masses on a grid, with its spacing in millimetres. The axes are the file's i, j

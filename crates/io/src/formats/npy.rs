@@ -8,8 +8,8 @@ use crate::array::{FileArray, NumberKind, NumberType};
 use crate::error::{Parsed, SAVE_AGAIN, bail, with_advice};
 use crate::limits;
 
-/// How many bytes are read first to check the header's length: the magic string (6), the version (2), and the
-/// length itself (2 in version 1, and 4 from version 2).
+/// How many bytes of a .npy file are read first to check its header's length: the magic string (6), the
+/// version (2), and the length itself (2 in version 1, and 4 from version 2).
 const PREAMBLE_BYTES: usize = 12;
 /// The longest .npy header that is accepted, in bytes. Only structured arrays, which are not supported, need
 /// a longer one, so a larger length is reported as damage.

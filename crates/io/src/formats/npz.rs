@@ -98,7 +98,8 @@ impl<R: Read + Seek> Archive<R> {
     fn sparse(&mut self) -> Parsed<Sparse> {
         let mut layout = Vec::new();
         self.zip.by_name("format.npy")?.take(MAX_LAYOUT_BYTES).read_to_end(&mut layout)?;
-        // The layout's name is stored as ASCII or as UTF-32. Dropping the zero bytes makes the two alike.
+        // The name of the sparse layout, such as "csr", is stored as ASCII or as UTF-32. Dropping the zero
+        // bytes makes the two alike.
         layout.retain(|&byte| byte != 0);
         let (&[rows, columns], values) = (&self.numbers("shape")?[..], self.numbers("data")?) else {
             bail!("its sparse array does not have two axes; save it as a matrix")

@@ -7,7 +7,7 @@ pub fn read(text: &str, wants_faces: bool) -> Parsed<Mesh> {
     let lines = text.lines().map(|line| line.split('#').next().unwrap_or("").trim());
     let mut lines = (1..).zip(lines).filter(|(_, line)| !line.is_empty());
     let first = lines.next().map_or_else(String::new, |(_, line)| line.to_ascii_uppercase());
-    // The vertex and face counts are on the next line, or on the keyword's own. ModelNet's files have no
+    // The vertex and face counts follow the `OFF` keyword, on its line or the next. ModelNet's files have no
     // space between the keyword and the first count.
     let counts = match first.split_once("OFF") {
         Some((prefix, rest)) if prefix.contains('4') || rest.contains("BINARY") => {

@@ -26,7 +26,8 @@ struct ParquetFile {
     bytes: Bytes,
     metadata: ParquetMetaData,
     rows: usize,
-    /// The bytes decompressed or decoded as text so far, over all columns, to enforce the size limit.
+    /// The bytes decompressed or decoded as text so far, over all the Parquet file's columns, to enforce the
+    /// 1 GiB limit.
     decompressed_bytes: Arc<AtomicU64>,
 }
 

@@ -19,11 +19,11 @@ use crate::limits::MAX_BYTES;
 pub struct ParquetPages {
     compressed: SerializedPageReader<Bytes>,
     compression: CompressionCodec,
-    /// The declared decompressed size of the whole column chunk, in bytes. It bounds the size of any one
-    /// page.
+    /// The declared decompressed size of the whole Parquet column chunk, in bytes. It bounds the size of any
+    /// one page.
     size: usize,
-    /// The bytes decompressed so far from the whole file, shared by all its columns to enforce the size
-    /// limit.
+    /// The bytes decompressed so far from the whole Parquet file, shared by all its columns to enforce the 1
+    /// GiB limit.
     decompressed_bytes: Arc<AtomicU64>,
 }
 

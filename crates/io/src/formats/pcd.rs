@@ -78,7 +78,7 @@ pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<DataFrame> {
     Ok(DataFrame { coordinates: Some(axes).filter(|axes| !axes.is_empty()), ..frame })
 }
 
-/// Parses the header up to and including its `DATA` line, and returns it with the bytes that follow.
+/// Parses a PCD file's header up to and including its `DATA` line, and returns it with the bytes that follow.
 fn split_header(bytes: &[u8]) -> (Header, &[u8]) {
     let (mut header, mut end) = (Header::new(), 0);
     for line in bytes.split_inclusive(|&byte| byte == b'\n') {

@@ -59,7 +59,8 @@ fn png_resolution(png: &[u8]) -> Option<[u32; 2]> {
 /// Returns a JPEG's resolution in pixels per unit of length, as `[vertical, horizontal]`, from the JFIF
 /// segment that opens most JPEG files. Returns `None` if there is no such segment.
 fn jfif_resolution(jpeg: &[u8]) -> Option<[u32; 2]> {
-    // Skip two bytes of version and one of unit, which precede the two big-endian densities.
+    // In the JFIF segment, two bytes of version and one of unit precede the horizontal and vertical pixel
+    // densities, which are big-endian.
     let [_, _, _, x0, x1, y0, y1, ..] = *jpeg.get(6..)?.strip_prefix(b"JFIF\0")? else { return None };
     Some([[y0, y1], [x0, x1]].map(|density| u16::from_be_bytes(density).into()))
 }

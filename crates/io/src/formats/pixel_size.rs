@@ -11,8 +11,8 @@ pub struct StatedSize {
     /// The distance between neighbouring slices, rows and columns, in that order. `None` where it is not
     /// stated.
     steps: [Option<f64>; 3],
-    /// Whether `steps` are physical sizes in millimetres. Otherwise only their ratios are used, because a
-    /// print resolution (DPI) does not measure the subject.
+    /// Whether the stated pixel sizes are physical lengths in millimetres. Otherwise only their ratios are
+    /// used, because a print resolution (DPI) does not measure the subject.
     pub is_calibrated: bool,
 }
 

@@ -139,8 +139,8 @@ fn check_stack(description: &str, pages: usize) -> Parsed<()> {
         |keys: &[&str]| keys.iter().filter_map(|key| count_after(description, key)).collect::<Vec<_>>();
     let depths = counts(&["slices=", "SizeZ=\"", "\"shape\": ["]);
     let axes = text_after(description, "\"axes\": \"").unwrap_or_default();
-    // OME counts the red, green and blue of a colour image in `SizeC`, so that is ignored if a depth is
-    // stated.
+    // OME's channel count `SizeC` includes the red, green and blue of a colour image, so it is ignored if a
+    // number of depth slices is stated.
     let is_other = !counts(&["channels=", "frames=", "SizeT=\""]).is_empty()
         || depths.is_empty() && !counts(&["SizeC=\""]).is_empty()
         || axes.contains(['C', 'T']);
@@ -159,8 +159,9 @@ fn check_stack(description: &str, pages: usize) -> Parsed<()> {
     Ok(())
 }
 
-/// Decodes the current page and appends its masses. Returns `true` if its samples are integers, in which case
-/// any `invert` has been applied. Floating-point samples have no white level, so the caller must invert them.
+/// Decodes the current TIFF page and appends one mass per pixel. Returns `true` if its samples are integers,
+/// in which case any `invert` has been applied. Floating-point samples have no white level, so the caller
+/// must invert them.
 fn add_page(pages: &mut TiffPages, invert: bool, masses: &mut Vec<f64>) -> Parsed<bool> {
     let unreadable =
         || with_advice("it is not a readable TIFF", "download it again, or save it uncompressed");

@@ -18,8 +18,8 @@ pub fn read(mut text: Text, reading: &Reading) -> Parsed<DataFrame> {
                 total - 1
             )
         };
-        // Blank out the count and the comment rather than removing them, so that errors give true line
-        // numbers.
+        // Blank out the XYZ file's opening count and comment lines rather than removing them, so that errors
+        // give true line numbers.
         blocks[0] = "\n".repeat(above) + blocks[0].splitn(above + 1, '\n').nth(above).unwrap_or("");
     }
     let mut blocks = blocks.into_iter();

@@ -12,9 +12,9 @@ use crate::picks::ColumnFinder;
 /// The fewest data rows that must precede a row labelled "Total", "Mean" or the like for it to be treated as
 /// a summary. Any earlier row with such a label is data.
 const MIN_ROWS_ABOVE_SUMMARY: usize = 2;
-/// The tolerance for recognising a total or a mean, relative to the sum or mean of the column's absolute
-/// values. A spreadsheet sums its numbers before rounding them, so the written values need not add up
-/// exactly.
+/// The tolerance for recognising a table's closing row as the totals or means of its columns, relative to the
+/// sum or mean of a column's absolute values. A spreadsheet sums its numbers before rounding them, so the
+/// written values need not add up exactly.
 const SUMMARY_TOLERANCE: f64 = 0.01;
 
 /// A streaming parser that collects the data rows of a text table into a [`DataFrame`].
@@ -24,8 +24,8 @@ pub struct BodyParser<'a> {
     frame: DataFrame,
     /// The fewest fields that a row may have: enough to include the last numeric column.
     min_fields: usize,
-    /// The number of lines in the blocks parsed so far, to turn a line number in a block into one in the
-    /// file.
+    /// The number of lines of the file parsed so far, to turn a line number within the current block of text
+    /// into one in the file.
     lines: usize,
     /// The table's decimal mark: the user's choice, or else `None` until a field is met that is a valid
     /// number with only one of the two marks.
@@ -39,11 +39,11 @@ pub struct BodyParser<'a> {
     /// Rows labelled "Total", "Mean" or the like that are being held back. They become data if an ordinary
     /// row follows, and are otherwise checked as summaries and left out.
     summaries: Vec<Row>,
-    /// The line number of the first row whose fields are all empty, and the number of data rows above it. It
-    /// is an error only if more data follow.
+    /// The line number of the first row below the header or data whose fields are all empty, and the number
+    /// of data rows above it. Such a row is an error only if more data follow.
     empty_row: Option<(usize, usize)>,
-    /// The line number of the first comment that would also parse as a data row, such as `#1,0.5`. That is
-    /// reported as ambiguous.
+    /// The line number of the first comment that would also parse as a data row, such as `#1,0.5`. The table
+    /// is then refused, because the line could be either.
     commented_row: Option<usize>,
 }
 
@@ -93,8 +93,8 @@ fn columns(layout: &TableLayout, reading: &Reading) -> Vec<Column> {
 impl<'a> BodyParser<'a> {
     pub fn new(mut layout: TableLayout, reading: &'a Reading) -> Self {
         let (columns, names) = (columns(&layout, reading), std::mem::take(&mut layout.names));
-        // The sampled rows will be parsed again from the text. Only the first one's line number is still
-        // needed.
+        // The rows from which the layout was inferred will be parsed again from the text. Only the first
+        // one's line number is still needed.
         layout.rows.truncate(1);
         Self {
             reading,
@@ -176,8 +176,8 @@ impl<'a> BodyParser<'a> {
         Ok(())
     }
 
-    /// Stores a field that the fast path could not: text, or a number that is invalid or needs its decimal
-    /// mark resolved. Records the column's first invalid field.
+    /// Stores one field in the column at index `place`, and records the column's first invalid field. This is
+    /// the slow path, for text, invalid numbers and numbers whose decimal mark must be resolved.
     fn add_field(&mut self, line: usize, place: usize, field: &str) -> Parsed<()> {
         let value = self.frame.columns[place].slot.map(|_| self.parse(line, field));
         let column = &mut self.frame.columns[place];

@@ -13,10 +13,12 @@ const SAMPLE_FIELDS: usize = 1_000;
 /// A column with at most this many non-numeric fields per number is classified as numeric, so that those
 /// fields are reported as errors. A column with more is usually classified as text labels.
 const MAX_WORDS_PER_NUMBER: usize = 3;
-/// A first row of at least this many consecutive whole numbers is unlikely to be data, so the user is asked
-/// whether it is a header.
+/// When a table's first row is consecutive whole numbers, how many make it a possible header by length alone,
+/// so that the user is asked for `--header`. A shorter row needs other evidence, such as starting at 0 or at
+/// a year. A matrix whose inspected rows form a square is exempt.
 const MIN_UNLIKELY_RUN: usize = 4;
-/// A first row of consecutive whole numbers that starts in this range may be a header of years.
+/// The numbers that are taken for years. A table's first row of consecutive whole numbers that starts at one
+/// may be a header rather than data.
 const YEARS: RangeInclusive<i64> = 1900..=2100;
 /// Row labels, in lower case, that mark a spreadsheet's closing row of totals or means.
 const SUMMARY_LABELS: [&str; 7] = ["total", "totals", "grand total", "sum", "mean", "average", "summe"];
@@ -46,7 +48,7 @@ pub struct TableLayout {
     pub declared_rows: Option<(usize, usize)>,
     /// The line number, from 1, of the last line of titles or header, or 0 if there are none.
     pub header_end: usize,
-    /// Whether the sampled `rows` reach the end of the table.
+    /// Whether the first rows, from which the layout is inferred, are the whole table.
     is_whole: bool,
 }
 
@@ -111,7 +113,8 @@ impl TableLayout {
         };
         data_start +=
             usize::from(data_start > 0 && data_start < first_data && is_dashes(&self.rows[data_start]));
-        // A title may contain a number. Unlike a damaged data row, it has more words than numbers.
+        // A title line above the table may contain a number. It is told from a damaged data row by not having
+        // the table's width, and by having more words than numbers.
         let is_title = |row: &Row| {
             row.len() != width
                 && 2 * row.fields.iter().filter(|field| stands_for_a_number(field)).count() < row.len()
@@ -207,7 +210,8 @@ impl TableLayout {
         if self.kinds[0] == ColumnKind::Text || rows.first().is_some_and(|row| row.is_quoted) {
             return Ok(true);
         }
-        // A one-field header is read as a title or as the name of a column with decimal commas, not as R's.
+        // Unquoted numbers count as R's row names only under a header of several fields. A single field is
+        // read as a title, or as the name of a column with decimal commas.
         let numbers: Option<Vec<u64>> = rows.iter().map(|row| row.field(0).parse().ok()).collect();
         let Some(numbers) = numbers.filter(|numbers| header.len() > 1 && !numbers.is_empty()) else {
             return Ok(false);
@@ -293,9 +297,9 @@ impl TableLayout {
         Ok(false)
     }
 
-    /// Decides whether two comma-separated columns of whole numbers are really one column with decimal
-    /// commas, such as `0,05`, and sets `joins_fields` if so. Returns an error if that looks likely but
-    /// `--decimal` is not given.
+    /// Handles two comma-separated columns of whole numbers that may be one column with decimal commas, such
+    /// as `0,05`. With `--decimal comma`, sets `joins_fields`. Without `--decimal`, returns an error if a
+    /// one-name header, or a leading zero in a table with no header, suggests one column.
     fn find_decimal_commas(&mut self, reading: &Reading) -> Parsed<()> {
         let is_digits = |field: &str| !field.is_empty() && field.bytes().all(|byte| byte.is_ascii_digit());
         let may_be_one_column = self

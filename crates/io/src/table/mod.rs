@@ -22,8 +22,8 @@ const MIN_LAYOUT_LINES: usize = 16;
 pub fn read(mut next_block: impl FnMut() -> Parsed<Option<String>>, reading: &Reading) -> Parsed<DataFrame> {
     let (mut head, mut lines) = (String::new(), 0);
     let mut block = next_block()?;
-    // A file's last line arrives in a block of its own, so the layout is inferred from at least two blocks.
-    // It then sees the whole of a short file.
+    // The text reader returns a file's last line in a block of its own. At least two blocks are therefore
+    // gathered, so that a short table's layout is inferred from all its rows.
     let mut blocks = 0;
     while let Some(text) = block.take_if(|_| blocks < 2 || lines < MIN_LAYOUT_LINES) {
         lines += rows::without_comments(&text).lines().filter(|line| !line.is_empty()).count();

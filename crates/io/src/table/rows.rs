@@ -108,7 +108,8 @@ pub fn separator(body: &str) -> u8 {
             },
         )
     };
-    // A separator needs to work on only 40% of the lines, because a short file's sample includes its titles.
+    // A candidate field separator needs to yield numbers on only 40% of the sampled lines, because a short
+    // file's sample includes its titles.
     let is_common = |count: usize| count > 0 && 5 * count >= 2 * lines.len();
     let counts = [b'\t', b';', b'|', b',', b' '].map(|separator| (separator, count_numbers(separator)));
     let spaced = counts[4].1[2];

@@ -29,8 +29,8 @@ pub fn softmin(device: &Device, problem: &Problem) -> Result<impl Fn() -> Result
     Ok(move || operators.softmin(Pass::exact(Side::A, epsilon, &bias)))
 }
 
-/// Evaluates `loss` on each problem. `wanted` says whether to compute the gradient in a and in b, because a
-/// training step seldom needs the gradient in its target.
+/// Evaluates `loss` on each problem. `wanted` says, for the measures a and b, whether to compute the gradient
+/// in that measure, because a training step seldom needs the gradient in its fixed data.
 pub fn losses(
     loss: &Loss,
     device: &Device,
@@ -45,22 +45,25 @@ pub fn losses(
 }
 
 /// Returns, for each point of a and of b, the derivative of its updated potential (the aprox) with respect to
-/// its softmin. It is 0 where a kink of the penalty pins the potential. Fails for a solution at ε = 0.
+/// its softmin. It is 0 where a kink of the penalty pins the potential, or the point has no partner. Fails
+/// for a solution at ε = 0.
 pub fn update_slopes(solution: &Solution) -> Result<[Vec<f64>; 2]> {
     solution.entropic().map(|(setup, iterate)| response::update_slopes(setup, iterate))
 }
 
-/// Returns whether `solution` was computed in f32 and must be solved again in f64, for its derivatives from
-/// [`respond`] to be accurate.
+/// Returns whether `solution` must be solved again in f64 before implicit differentiation by [`respond`],
+/// because its mean cost is too large relative to ε for f32. It is `false` if the solution is already in f64,
+/// or its device is restricted to f32.
 pub fn needs_f64_to_respond(solution: &Solution) -> bool {
     solution.needs_f64_to_respond()
 }
 
-/// Returns the first-order change of a solution's potentials under a perturbation of its problem, by implicit
-/// differentiation of Sinkhorn's fixed point. Fails for a solution at ε = 0.
+/// Returns the first-order change of a solution's potentials, divided by ε, under a perturbation of its
+/// problem, by implicit differentiation of Sinkhorn's fixed point. Fails for a solution at ε = 0.
 ///
 /// `loads` has the change of each point's softmin at fixed potentials, divided by ε, for a and for b.
-/// `mass_load` is the change of the prescribed mass in partial transport.
+/// `mass_load` is the right-hand side of the linearised constraint on the plan's total mass, and is ignored
+/// unless the problem prescribes that mass.
 pub fn respond(solution: &Solution, loads: &[Vec<f64>; 2], mass_load: f64) -> Result<Response> {
     let (setup, iterate) = solution.entropic()?;
     Side::try_both(|side| check_len("loads", loads[side].len(), setup.sides[side].len()))?;
@@ -68,8 +71,8 @@ pub fn respond(solution: &Solution, loads: &[Vec<f64>; 2], mass_load: f64) -> Re
 }
 
 /// Uploads two matrices, and returns a function that computes `left · rightᵀ` on the device, for checks and
-/// benchmarks. Given `true`, the function returns the sum of the squares of the product's entries, and given
-/// `false`, 0.
+/// benchmarks. Given `true`, the function returns the sum of the squares of the product's entries, as a
+/// checksum. Given `false`, it skips that sum and returns 0.
 pub fn product(
     device: &Device,
     left: &Matrix,
@@ -110,7 +113,7 @@ pub fn with_each_tiling(device: &Device) -> Vec<(String, Device)> {
 
 /// Returns a copy of a GPU device that runs even small problems on the kernels meant for large ones, so that
 /// those can be checked cheaply. In high dimension it stores the cost matrix if `stores`, and otherwise uses
-/// screening passes.
+/// screening passes, which find the tiles that hold mass so that later passes skip the rest.
 pub fn as_if_large(device: &Device, stores: bool) -> Device {
     device.as_if_large(stores)
 }

@@ -24,7 +24,8 @@ use crate::error::Result;
 use crate::ops::{Meter, Phase};
 use crate::strategy::devices::{MIN_MEASURED_WORK, gpu_saving};
 
-/// The assumed time to open a GPU, used until the on-disk cache holds a measurement for this machine.
+/// The time to open a GPU that `Device::auto` assumes when it decides whether one is worthwhile, until the
+/// on-disk cache holds a measurement for this machine.
 const DEFAULT_OPENING_TIME: Duration = Duration::from_millis(100);
 
 /// The reason that the work report gives for keeping a small problem on the CPU.
@@ -44,12 +45,13 @@ fn no_gpu() -> &'static str {
 pub(super) type GpuChoice = (Option<Arc<Context>>, &'static str);
 
 /// A running total, in microseconds, of the time that an infinitely fast GPU would have saved on the solves
-/// so far.
+/// so far. `Device::auto` opens a GPU once this total reaches the time that opening one takes.
 #[derive(Default)]
 pub(super) struct PossibleSavings(AtomicU64);
 
 /// Chooses the CPU or a GPU for a solve whose dense pass has `work` multiply-adds, opening the GPU if that is
-/// worthwhile. An error means that the GPU failed to open or to pass its check.
+/// worthwhile. An error means that a GPU failed while it was being opened, checked against known answers or
+/// timed.
 pub(super) fn choose(work: usize, meter: &Meter) -> Result<GpuChoice> {
     static OPENING_TIME: OnceLock<Duration> = OnceLock::new();
     static SAVINGS: PossibleSavings = PossibleSavings(AtomicU64::new(0));
@@ -67,10 +69,12 @@ pub(super) fn choose(work: usize, meter: &Meter) -> Result<GpuChoice> {
 }
 
 impl PossibleSavings {
-    /// Adds this solve's possible saving to the total, and chooses its device.
+    /// Chooses the CPU or a GPU for a solve, after adding the time that an infinitely fast GPU would save on
+    /// it, if any, to the running total.
     ///
     /// `work` is the multiply-adds of one dense pass, and `cpu_rate` is in multiply-adds per second. `open`
-    /// is called only once the total has reached `opening`, the time that it is expected to take.
+    /// opens the GPU, and is called only once the total has reached `opening`, the time that this is expected
+    /// to take.
     pub fn choose(
         &self,
         work: usize,

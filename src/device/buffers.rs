@@ -52,7 +52,8 @@ impl BufferMeasure {
         Self { stride, ..self }
     }
 
-    /// Sets the buffer to read the weights from, which holds one f32 for each point.
+    /// Sets the buffer to read the measure's weights from, which holds one f32 for each point. Without it,
+    /// the weights are uniform.
     pub fn weights(self, weights: &Buffer) -> Self {
         Self { weights: Some(weights.clone()), ..self }
     }
@@ -161,8 +162,9 @@ impl Device {
     /// overwrite them as soon as this returns. The values are copied to the CPU, because it sorts the points
     /// and certifies each solve in f64. [`BufferMeasure`] has an example.
     ///
-    /// The task gives an error if this device was not opened on a GPU, if a buffer is too small or lacks the
-    /// usage `COPY_SRC`, if the values are not a valid [`Measure`], or if the GPU fails.
+    /// The task gives an error if this device was not opened on a GPU, if the layout is empty or its stride
+    /// is below its dimension, if a buffer is too small or lacks the usage `COPY_SRC`, if the values are not
+    /// a valid [`Measure`], or if the GPU fails.
     pub fn read_measure(&self, buffers: &BufferMeasure) -> Task<Measure> {
         let copy = self.fixed_gpu().and_then(|context| BufferCopy::start(context, &buffers.regions()?));
         let BufferMeasure { len, dimension, stride, .. } = *buffers;
@@ -227,7 +229,8 @@ impl Device {
     /// apart.
     ///
     /// [`Solution::write_barycentric_map`](crate::Solution::write_barycentric_map) and
-    /// [`Solution::write_gradient_a`](crate::Solution::write_gradient_a) fill it directly on the GPU.
+    /// [`Solution::write_gradient_a`](crate::Solution::write_gradient_a) fill it, directly on the GPU where
+    /// they can.
     ///
     /// Fails if this device was not opened on a GPU, or if the buffer lacks the usage `STORAGE`, has a size
     /// that is not a multiple of 4 bytes, or is larger than one storage binding.

@@ -15,11 +15,11 @@ use etcetera::BaseStrategy;
 
 use crate::backend::gpu::{KernelFamily, KernelTiming};
 
-/// The version in every cache file's header. Increase it to invalidate old files when their format changes,
-/// or when a kernel whose speed they record changes.
+/// The version in the header of every file in the on-disk cache of GPU measurements. Increase it to
+/// invalidate old files when their format changes, or when a kernel whose speed they record changes.
 const FORMAT_VERSION: u32 = 2;
-/// The most bytes read from one cache file. A driver's compiled kernels are discarded once they reach half of
-/// this, and then accumulate again from nothing.
+/// The most bytes read from one file of the on-disk GPU cache. A driver's compiled kernels are discarded once
+/// they reach half of this, and then accumulate again from nothing.
 const MAX_BYTES: usize = 32 << 20;
 /// The cap on the cached time to open a GPU, so that one slow start cannot keep `Device::auto` off the GPU
 /// for ever.
@@ -27,13 +27,13 @@ const MAX_OPENING_TIME: Duration = Duration::from_secs(1);
 
 /// The folder that caches each GPU's best tilings, measured rates and compiled kernels between processes.
 pub(super) struct TuningCache {
-    /// The folder of cache files. `None` disables the cache.
+    /// The folder that holds the cached GPU measurements and compiled kernels. `None` disables the cache.
     pub folder: Option<PathBuf>,
 }
 
 impl TuningCache {
-    /// Returns the cache in `$FERROT_CACHE_DIR`, or if that is unset, in `ferrot` under the user's cache
-    /// folder. An empty `FERROT_CACHE_DIR` disables the cache.
+    /// Returns the on-disk cache of GPU measurements and kernels: in `$FERROT_CACHE_DIR`, or if that is
+    /// unset, in `ferrot` under the user's cache folder. An empty `FERROT_CACHE_DIR` disables the cache.
     pub fn of_machine() -> Self {
         let folder = match std::env::var_os("FERROT_CACHE_DIR") {
             Some(folder) => (!folder.is_empty()).then(|| folder.into()),
@@ -42,7 +42,8 @@ impl TuningCache {
         Self { folder }
     }
 
-    /// Returns the cached tiling and rate of a kernel family on this adapter, or `None` on a cache miss.
+    /// Returns the tiling (division of work among threads) and the speed that were cached on disk for a
+    /// family of GPU kernels on this adapter, or `None` on a cache miss.
     pub fn load(&self, adapter: &wgpu::AdapterInfo, family: KernelFamily) -> Option<KernelTiming> {
         let text = self.read_text(&key(adapter, family))?;
         let [tile, rate, is_best] = text.split(' ').collect::<Vec<_>>()[..] else { return None };

@@ -18,20 +18,23 @@ use crate::ops::{Accuracy, MemoryBudget, Meter, Operators, Pass, Prepared};
 use crate::strategy::devices::should_tune;
 use crate::strategy::{Shape, Strategy};
 
-/// A problem for timing a GPU kernel is doubled in size until one run takes at least this long.
+/// In autotuning, the problem that times a GPU kernel is doubled in size, up to a cap, until one run takes at
+/// least this long.
 const MIN_TIMED_DURATION: Duration = Duration::from_millis(10);
-/// The most points per side of a problem for timing the softmin.
+/// The most points per side of the synthetic problem on which autotuning times a GPU's softmin.
 const MAX_POINTS: usize = 1 << 15;
-/// The largest side of the square matrices for timing the matrix product.
+/// The largest side of the square matrices on which autotuning times a GPU's matrix product.
 const MAX_PRODUCT_SIDE: usize = 1 << 11;
-/// The speed-up that another tiling needs to replace the default, so that timing noise does not decide.
+/// In autotuning, the factor by which another tiling of a GPU kernel must be faster to replace the default,
+/// so that timing noise does not decide.
 const MIN_SPEEDUP: f64 = 1.15;
 
-/// The dimension in which the high-dimension kernels, which serve more than four dimensions, are timed.
+/// The dimension of the points on which autotuning times the GPU's softmin for more than four dimensions.
 const HIGH_DIMENSION: usize = 32;
 
-/// Times every tiling of a kernel family and keeps the fastest, if a solve whose dense pass has `work`
-/// multiply-adds is long enough to repay that.
+/// Autotunes a family of GPU kernels: times each tiling (division of work among threads), and keeps the
+/// fastest if it clearly beats the current one. Does nothing if tuning is disabled or already done, or if a
+/// solve whose dense pass has `work` multiply-adds is too short to repay it.
 ///
 /// Errors are ignored, and leave the default tiling in place. If the GPU itself has failed, the solve will
 /// report it.
@@ -58,14 +61,15 @@ pub(super) fn tune_for(context: &Arc<Context>, family: KernelFamily, work: usize
     }
 }
 
-/// Returns the tiling and measured rate of a kernel family, from memory or from the on-disk cache. If neither
-/// has them, it times the first tiling that gives correct answers, and caches the result.
+/// Returns the tiling and the speed, in multiply-adds per second, of a family of GPU kernels, from memory or
+/// from the on-disk cache. If neither has them, or the tiling on disk gives wrong answers, it times the first
+/// correct tiling and caches the result.
 pub(super) fn load_or_measure(context: &Arc<Context>, family: KernelFamily) -> Result<KernelTiming> {
     if let Some(known) = lock(&context.measured)[family as usize] {
         return Ok(known);
     }
-    // A cached tiling is checked again, because the shader compiler may have changed while the driver's name
-    // and version did not.
+    // A tiling from the on-disk cache is checked against known answers again, because the shader compiler may
+    // have changed while the driver's name and version did not.
     let is_right = |tiling| {
         context.checked_tilings[family as usize].get() == Some(&tiling)
             || check_all(&context.with_tiling(family, tiling), family).is_ok()
@@ -101,8 +105,8 @@ pub(super) fn cpu_rate() -> f64 {
     *RATE.get_or_init(|| rate)
 }
 
-/// Checks a kernel family's current tiling against known answers, and returns its speed in multiply-adds per
-/// second. A wrong answer is an error.
+/// Checks a family of GPU kernels, in its current tiling, against known answers, and returns its speed in
+/// multiply-adds per second. A wrong answer is an error.
 fn measure_rate(context: &Arc<Context>, family: KernelFamily) -> Result<f64> {
     check_all(context, family)?;
     let (engine, mut len) = (Engine::Gpu(context.clone()), POINTS);
@@ -132,7 +136,7 @@ fn best_of_two(run: impl Fn() -> Result<()>) -> Result<Duration> {
     Ok(once()?.min(once()?))
 }
 
-/// A synthetic softmin pass, uploaded to an engine so that it can be checked and timed.
+/// A synthetic softmin pass, uploaded to the CPU or a GPU so that autotuning can check and time it.
 struct SoftminTrial {
     geometry: Geometry,
     operators: Arc<dyn Operators>,
@@ -161,8 +165,8 @@ impl SoftminTrial {
         Pass::exact(Side::A, Self::EPSILON, &self.bias)
     }
 
-    /// Returns an error unless the softmin of the first 16 rows, and of the last row, matches the reference
-    /// backend's.
+    /// Returns an error unless the GPU's softmin of the first 16 rows, and of the last row, matches the
+    /// reference backend's.
     fn check(&self, context: &Context) -> Result<()> {
         let (found, reference) =
             (self.operators.softmin(self.pass())?, Reference::new(self.geometry.clone()));
@@ -184,7 +188,8 @@ impl SoftminTrial {
     }
 }
 
-/// Checks a product of two `len` × `len` matrices, and returns its multiply-adds and the time that it takes.
+/// Checks the GPU's product of two `len` × `len` matrices against its known answer, and returns its
+/// multiply-adds and the time that it takes.
 fn time_product(context: &Arc<Context>, len: usize) -> Result<(usize, Duration)> {
     let matrix = known_answers::product(context, len)?;
     Ok((len.pow(3), best_of_two(|| matrix.times_transpose(&*matrix, 1.0).map(drop))?))

@@ -49,7 +49,8 @@ pub enum Precision {
 }
 
 impl Precision {
-    /// Returns the precision to report for a result that combines two solves: f64 if either one used it.
+    /// Returns the precision to report for a result that combines two solves: f64 if either one used it, and
+    /// otherwise `self`.
     pub(crate) fn higher(self, other: Self) -> Self {
         if other == Self::F64 { other } else { self }
     }
@@ -84,13 +85,14 @@ impl Engine {
         }
     }
 
-    /// Returns a copy of the engine whose GPU work is recorded by `meter`. A CPU or reference engine is
-    /// returned unchanged, because those are passed a meter with each upload.
+    /// Returns a copy of this backend whose GPU work and time are recorded by `meter`. A CPU or reference
+    /// backend is returned unchanged, because those are passed a meter with each upload.
     pub fn with_meter(&self, meter: &Meter) -> Self {
         if let Engine::Gpu(context) = self { Engine::Gpu(context.with_meter(meter)) } else { self.clone() }
     }
 
-    /// Returns the engine's speed, latency, roundoff and features, from which a [`Strategy`] is chosen.
+    /// Returns this backend's speed, latency, roundoff, supported fast paths and memory budget, from which a
+    /// solve's [`Strategy`] (the fast paths that it may use) is chosen.
     pub fn profile(&self, budget: &MemoryBudget) -> DeviceProfile {
         let threads = rayon::current_num_threads();
         let profile = match self {
@@ -102,8 +104,9 @@ impl Engine {
         DeviceProfile { memory: budget.total(), ..profile }
     }
 
-    /// Converts the prepared clouds or cost matrix to kernel units, uploads them to this backend, and returns
-    /// the operators (softmin and the other passes) on them. `strategy` says which fast paths those may use.
+    /// Uploads the prepared clouds or cost matrix to this backend, centred and scaled unless it is the
+    /// reference, and returns the operators (softmin and the other passes) on them. `strategy` says which
+    /// fast paths those may use.
     pub fn operators(
         &self,
         prepared: &Prepared,
@@ -184,9 +187,9 @@ impl Engine {
     }
 }
 
-/// Wraps a backend's kernels, which work in kernel units on spatially sorted points, as operators in the
-/// problem's own units and point order. `level` is the instruction set for the CPU's search for
-/// non-negligible tiles.
+/// Wraps a backend's kernels, which work on centred and scaled points that may be spatially sorted, as
+/// operators in the problem's own units and point order. `level` is the instruction set for the CPU's search
+/// for non-negligible tiles.
 pub(super) fn lowered<K: Kernels + 'static>(
     kernels: K,
     geometry: LoweredGeometry,

@@ -27,7 +27,8 @@ const GPU_FAILED: &str = "the GPU failed";
 /// The state of a device that uses a GPU for large problems and the CPU otherwise. The device's clones share
 /// it, so that they all stop using a GPU that fails.
 pub(super) struct Fallback {
-    /// The GPU that the user opened, for `Device::or_cpu`. If it is `None`, `choose` finds a GPU.
+    /// The GPU that the user opened, for `Device::or_cpu`. It is `None` for `Device::auto`, which finds a GPU
+    /// itself.
     given_gpu: Option<Arc<Context>>,
     choose: Chooser,
     /// How long to stay on the CPU after a GPU failure.
@@ -38,7 +39,8 @@ pub(super) struct Fallback {
     last_failed_at: Mutex<Option<Instant>>,
 }
 
-/// The fallback of `Device::auto`, which uses the best hardware GPU wherever it is measured to beat the CPU.
+/// The GPU policy of `Device::auto`, which uses the best hardware GPU wherever it is measured to beat the
+/// CPU.
 impl Default for Fallback {
     fn default() -> Self {
         Self::with_chooser(auto::choose, RETRY_DELAY)
@@ -46,8 +48,8 @@ impl Default for Fallback {
 }
 
 impl Fallback {
-    /// Returns a fallback that asks `choose` for a GPU, and stays on the CPU for `retry_delay` after a
-    /// failure.
+    /// Returns a policy that asks `choose` whether each problem runs on a GPU or the CPU, and stays on the
+    /// CPU for `retry_delay` after a GPU failure.
     pub fn with_chooser(choose: Chooser, retry_delay: Duration) -> Self {
         Self {
             given_gpu: None,
@@ -59,7 +61,8 @@ impl Fallback {
         }
     }
 
-    /// Returns a fallback that sends every large problem to `gpu`, without timing it against the CPU.
+    /// Returns the policy of `Device::or_cpu`: large problems go to `gpu`, without timing it against the CPU,
+    /// and small ones stay on the CPU.
     pub fn with_gpu(gpu: Arc<Context>) -> Self {
         Self { given_gpu: Some(gpu), ..Self::default() }
     }
@@ -87,7 +90,8 @@ impl Fallback {
         let last_failed_at = self.last_failed_at();
         let (gpu, reason) = match &self.given_gpu {
             _ if last_failed_at.is_some_and(|time| time.elapsed() < self.retry_delay) => (None, GPU_FAILED),
-            // The user's own GPU was lost or has hung, and only the user can reopen it.
+            // Stay on the CPU for good: the user's own GPU was lost or has hung, and only the user can reopen
+            // it.
             Some(gpu) if last_failed_at.is_some() && gpu.fatal_error().is_some() => (None, GPU_FAILED),
             Some(gpu) if work >= MIN_GIVEN_GPU_WORK => {
                 (Some(gpu.clone()), "the problem is large enough for the GPU")
@@ -155,8 +159,9 @@ impl WithFallback {
         operator(&self.cpu)
     }
 
-    /// Runs a pass that streams entries to `sink`, falling back to the CPU if the GPU fails. If some entries
-    /// were already delivered, a rerun would duplicate them, so the GPU's error is returned instead.
+    /// Runs a pass that streams selected pairs (top-k, or above a threshold) to `sink`, falling back to the
+    /// CPU if the GPU fails. If some pairs were already delivered, a rerun would duplicate them, so the GPU's
+    /// error is returned instead.
     fn run_selection(&self, sink: Sink, pick: impl Fn(&dyn Operators, Sink) -> Result<()>) -> Result<()> {
         let mut has_begun = false;
         self.run(|operators| match self.failure() {

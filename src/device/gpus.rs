@@ -39,14 +39,14 @@ pub(super) fn check_each_adapter() -> Vec<(String, Option<Error>)> {
         .collect()
 }
 
-/// Opens adapter number `index`, or the next one that works, in the order of [`open_among`]. It is an error
-/// if there is no adapter or none works.
+/// Opens GPU number `index`, modulo the number of adapters of the best kind, or if that fails, the next
+/// adapter that works. It is an error if there is no adapter or none works.
 pub(super) fn open_nth(index: usize, meter: &Meter) -> Result<OpenedGpu> {
     open_among(adapter::candidates(), index, meter)?.ok_or_else(none_found)
 }
 
-/// Opens hardware adapter number `index`, ignoring software ones, or returns `None` if there is none. Other
-/// hardware adapters are opened only if that one fails.
+/// Opens hardware adapter number `index`, which wraps around, or returns `None` if there are no hardware
+/// adapters. The others are tried only if that one fails, and it is an error if all do.
 pub(super) fn nth_hardware(index: usize, meter: &Meter) -> Result<Option<OpenedGpu>> {
     let is_hardware = |found: &wgpu::Adapter| !adapter::is_software(&found.get_info());
     open_among(adapter::candidates().into_iter().filter(is_hardware).collect(), index, meter)
@@ -81,8 +81,9 @@ pub(super) fn best(meter: &Meter) -> Result<OpenedGpu> {
     BEST.get(RetryPolicy::AtOnce, || open_nth(0, meter).map(Some))?.ok_or_else(none_found)
 }
 
-/// Returns the best hardware adapter that works, or `None` if there is none. The process keeps it open for
-/// later calls, and the time that opening it took is cached on disk for `Device::auto`.
+/// Returns the best hardware adapter that works, `None` if the process can see none, or an error if all of
+/// them fail. The process keeps it open for later calls, and the time that opening it took is cached on disk
+/// for `Device::auto`.
 pub(super) fn best_hardware(meter: &Meter) -> Result<Option<OpenedGpu>> {
     let open = || {
         let start = Instant::now();

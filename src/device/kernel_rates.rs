@@ -18,11 +18,11 @@ use crate::ops::{Features, PassHint};
 
 use crate::strategy::Path;
 
-/// The points per side of the first, smallest problem that a kernel is timed on.
+/// The points per side of the first, smallest problem that the hardware benchmark times a GPU kernel on.
 const FIRST_POINTS: usize = 256;
-/// The most points per side of any timed problem.
+/// The most points per side of a random problem on which the hardware benchmark times a GPU kernel.
 const MAX_POINTS: usize = 1 << 17;
-/// The most points per side when timing a kernel that reads or writes an N × M matrix.
+/// The most points per side when benchmarking a GPU kernel that reads or writes an N × M matrix.
 const MAX_STORED_POINTS: usize = 1 << 13;
 /// The number of feature columns when timing a product with the plan, and the `k` when timing a top-k search.
 const WIDTH: usize = 8;
@@ -39,15 +39,17 @@ pub enum PairKernel {
     StoredSoftmin,
     /// Each row's mean cost under the plan.
     MeanCost,
-    /// The product of the plan with a few features, accumulated in registers.
+    /// The product of the plan with a matrix of a few feature columns, accumulated in registers.
     Features,
-    /// The product of the plan with many features, as a second matrix product after that of the scores.
+    /// The product of the plan with a matrix of many feature columns. It is the kernel's second matrix
+    /// product, after the one that computes the scores.
     SecondProduct,
     /// The search for each row's `k` highest scores.
     Best,
-    /// The search for the entries whose score is above their row's floor.
+    /// The search for the pairs whose score is above a threshold given for their row.
     Entries,
-    /// The screening pass, which finds the tiles that hold mass.
+    /// The screening pass: a dense softmin in high dimension that also marks the tiles that hold mass, so
+    /// that later passes can skip the rest.
     Screening,
     /// The product of two dense matrices.
     MatrixProduct,
@@ -56,7 +58,7 @@ pub enum PairKernel {
 /// The result of timing one GPU kernel. Its throughput is `pairs / seconds`.
 #[derive(Clone, Debug)]
 pub struct KernelRate {
-    /// The number of points on each side of the timed problem.
+    /// The number of points on each side of the problem that the kernel was timed on.
     pub points: usize,
     /// The number of pairs that the timed run visited.
     pub pairs: u64,
@@ -69,14 +71,15 @@ pub struct KernelRate {
 pub struct TimedGpu(Arc<Context>);
 
 impl TimedGpu {
-    /// Opens the best adapter for timing. The known-answer checks are skipped, so that one wrong kernel does
-    /// not prevent timing the others.
+    /// Opens the best adapter for timing. The usual checks of its kernels against known answers are skipped,
+    /// so that one wrong kernel does not prevent timing the others.
     pub fn open() -> Result<Self> {
         Ok(Self(Arc::new(Context::open_timed(&best_adapter()?)?)))
     }
 
-    /// Lists every combination of kernel and tiling that a solve in `dimension` dimensions can use. Each item
-    /// has the kernel, the tiling's name, and a handle on this GPU that is set to that tiling.
+    /// Lists, for benchmarking, every combination of GPU kernel and tiling (division of work among threads)
+    /// that a solve in `dimension` dimensions can use. Each item has the kernel, the tiling's name, and a
+    /// handle on this GPU that is set to that tiling.
     pub fn variants(&self, dimension: usize) -> Vec<(PairKernel, String, Self)> {
         let is_low = dimension <= LOW_DIMENSION;
         let family = if is_low { KernelFamily::LowDimension } else { KernelFamily::HighDimension };
@@ -185,8 +188,8 @@ impl TimedGpu {
                     reduce(Channels::Features(Features::new(SECOND_PRODUCT_WIDTH, &|_, _| 1.0)))
                 }
                 PairKernel::Screening => {
-                    // Changing the inverse temperature discards the last screening result, so every run times
-                    // both the pilot pass and the dense screening pass.
+                    // Changing ε discards the last run's mask of tiles that hold mass, so every run times
+                    // both passes that build it: the pilot, on a sample of the columns, and the dense one.
                     let hint = PassHint { remaining_passes: usize::MAX, ..PassHint::default() };
                     let inverse_temperature = inverse_temperature.replace(1.01 * inverse_temperature.get());
                     gpu.reduce(
@@ -206,8 +209,8 @@ pub fn best_adapter() -> Result<wgpu::Adapter> {
     adapter::candidates().into_iter().next().ok_or_else(none_found)
 }
 
-/// Reproducible random input for timing, in kernel units: points uniform in a cube whose diagonal is 1, or
-/// for `Form::Stored`, a matrix of uniform costs.
+/// Reproducible random input for timing GPU kernels: points uniform in a cube whose diagonal is 1, or for
+/// `Form::Stored`, a matrix of uniform costs.
 struct RandomClouds {
     form: Form,
     points: usize,

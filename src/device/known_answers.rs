@@ -20,29 +20,32 @@ use crate::ops::lowering::{Coordinates, TILE_ROWS};
 use crate::ops::{Array, Features, MemoryBudget, Meter};
 use crate::strategy::{Path, Shape, Strategy};
 
-/// The points per side of each test problem. It is prime, so that the last panel of 16 points and the last
-/// column tile are only partly filled.
+/// The points per side of each known-answer test of a GPU's kernels. It is prime, so that the last panel of
+/// 16 points and the last column tile are only partly filled.
 pub(super) const POINTS: usize = 251;
-/// The largest absolute error accepted in a row's log-sum-exp, in log₂ units, and in a mean of features.
+/// The largest absolute error that a GPU's known-answer tests accept in a row's log-sum-exp, in log₂ units,
+/// and in a mean of features.
 const TOLERANCE: f64 = 1e-4;
-/// The largest mean absolute error accepted in the entries of a matrix product. Matrix units take each f32 as
-/// a high and a low f16 half, and losing the low halves gives five times this error.
+/// The largest mean absolute error per entry that the known-answer test of a GPU's matrix product accepts.
+/// Matrix units (tensor cores) take each f32 as a high and a low f16 half, and losing the low halves gives
+/// five times this error.
 const PRODUCT_TOLERANCE: f64 = 1e-6;
-/// The inverse temperature, log₂(e) / ε, of the tests. It is an f32 that uses its whole mantissa, so that
-/// multiplying a score by it always rounds.
+/// The inverse temperature, log₂(e) / ε, of a GPU's known-answer tests. It is an f32 that uses its whole
+/// mantissa, so that multiplying a score by it always rounds.
 const INVERSE_TEMPERATURE: f64 = std::f32::consts::LOG2_E as f64;
-/// An offset added to the test points' coordinates under the squared distance. In f32 it leaves `x − y` exact
-/// and makes `x²` round, which exposes a compiler that expands `(x − y)²`.
+/// An offset added to the coordinates in a GPU's known-answer tests of the squared distance. In f32 it leaves
+/// `x − y` exact and makes `x²` round, which exposes a compiler that expands `(x − y)²`.
 const CLOUD_OFFSET: f64 = 1_024.0;
-/// A large constant added to every bias, to expose reordered arithmetic. The spacing of f32 there is 2⁻⁹, and
-/// the test costs are multiples of 2⁻⁸, so `bias − cost` is still exact.
+/// A large constant that most known-answer tests of a GPU's softmin add to the biases, to expose a shader
+/// compiler that reorders arithmetic. The spacing of f32 there is 2⁻⁹, and the test costs are multiples of
+/// 2⁻⁸, so `bias − cost` is still exact.
 const BIAS_LEVEL: f64 = -20_000.0;
-/// The number of leading columns that have no mass, so that each row's running maximum score starts at the
-/// huge negative sentinel that stands for log 0.
+/// In a GPU's known-answer tests, the number of leading columns that have no mass, so that each row's running
+/// maximum score starts at the huge negative sentinel that stands for log 0.
 const MASSLESS_COLUMNS: usize = 32;
 
-/// Runs the known-answer tests on a newly opened GPU: the dense softmin, and the sparse softmin with its
-/// search for non-negligible tiles.
+/// Runs the known-answer tests of a newly opened GPU's low-dimension kernels: the dense softmin, and the
+/// sparse softmin with its search for non-negligible tiles. Other kernels are tested on first use.
 ///
 /// Returns the context, set to avoid any tiling that failed. It is an error if no tiling passes.
 pub(super) fn check_on_open(mut context: Context, meter: &Meter) -> Result<Arc<Context>> {
@@ -53,16 +56,17 @@ pub(super) fn check_on_open(mut context: Context, meter: &Meter) -> Result<Arc<C
         result => result.is_ok(),
     };
     let context = context.with_tuning(Tuning { may_centre: is_centred_right, ..context.tuning });
-    // If the centred tiling passed, it has already tested the tile search and the tile lists, and only the
-    // dense kernel remains.
+    // If the sparse softmin passed with `Tiling::Centred`, the search for non-negligible tiles and its lists
+    // are already tested, and only the dense kernel remains.
     let trial = if is_centred_right { check_dense } else { check_all };
     let (tiling, ()) = first_correct_tiling(&context, family, |context| trial(context, family))?;
     context.checked_tilings[family as usize].get_or_init(|| tiling);
     Ok(context.with_meter(&Meter::default()))
 }
 
-/// Runs a kernel family's known-answer tests before its first use, and records the first tiling that passes.
-/// It is an error if none does. Does nothing on later calls, or if tuning is disabled.
+/// Runs the known-answer tests of a family of GPU kernels before its first use, and records the first tiling
+/// (division of work among threads) that passes. It is an error if none does. Does nothing once one has
+/// passed, or if autotuning is disabled.
 pub(super) fn check_once(context: &Arc<Context>, family: KernelFamily) -> Result<()> {
     let checked = &context.checked_tilings[family as usize];
     if context.tuning.may_tune && checked.get().is_none() {
@@ -73,8 +77,9 @@ pub(super) fn check_once(context: &Arc<Context>, family: KernelFamily) -> Result
     Ok(())
 }
 
-/// Runs `trial` with the family's current tiling, and then with each other tiling until one succeeds. Returns
-/// that tiling and the trial's result, or the current tiling's error if all fail.
+/// Finds a tiling (division of work among threads) in which a family of GPU kernels works: runs `trial` with
+/// the current one, and then with each other until one succeeds or the GPU is lost. Returns that tiling and
+/// the trial's result, or the current tiling's error if all fail.
 pub(super) fn first_correct_tiling<T>(
     context: &Context,
     family: KernelFamily,
@@ -91,8 +96,8 @@ pub(super) fn first_correct_tiling<T>(
     })
 }
 
-/// Runs the known-answer tests on a kernel family's current tiling: the dense kernel, and in low dimension
-/// the sparse softmin too.
+/// Runs the known-answer tests on a family of GPU kernels, in its current tiling: the dense kernel, and in
+/// low dimension the softmin that skips negligible tiles too.
 pub(super) fn check_all(context: &Arc<Context>, family: KernelFamily) -> Result<()> {
     check_dense(context, family)?;
     if family == KernelFamily::LowDimension { sparse_softmin(context) } else { Ok(()) }
@@ -105,8 +110,8 @@ fn check_dense(context: &Arc<Context>, family: KernelFamily) -> Result<()> {
     match family {
         KernelFamily::LowDimension => dense(Form::Square, 3),
         KernelFamily::HighDimension => {
-            // `Tiling::MatrixUnits` hands these two problems to `Tiling::Staged`, so it needs the extra test
-            // below.
+            // The tensor-core tiling leaves these two problems to `Tiling::Staged`, so it needs its own test,
+            // on `SinePoints`.
             dense(Form::Inner, 9).and_then(|()| dense(Form::Square, 9))?;
             if let Tiling::MatrixUnits(_) = context.tile(family) {
                 softmin(context, &SinePoints, 0.0, 0.0)
@@ -139,13 +144,15 @@ pub(super) fn wrong_answer(context: &Context, kernel: &str) -> Error {
     ))
 }
 
-/// Test points whose coordinates are multiples of 1/16, so that their costs are exact in f32. They are sorted
-/// along the first axis, and spread far enough along it that about half the tiles are negligible.
+/// Points for a GPU's known-answer tests, whose coordinates are multiples of 1/16 so that their costs are
+/// exact in f32. They are sorted along the first axis, and spread far enough along it that about half the
+/// tiles are negligible.
 struct DyadicPoints {
     form: Form,
     dimension: usize,
-    /// Whether to shift the points of a by multiples of 1/1024, except the first of each row tile. Only
-    /// `Tiling::Centred`, which works relative to that first point, is then still exact.
+    /// Whether to shift the test points of a by multiples of 1/1024, except the first of each row tile. This
+    /// tests the GPU's `Tiling::Centred`, which works relative to that first point, and alone is still exact
+    /// in f32.
     has_off_lattice_rows: bool,
 }
 
@@ -170,9 +177,9 @@ impl Coordinates for DyadicPoints {
     }
 }
 
-/// Test points whose coordinates are sines, and so use every bit of an f32. On matrix units, which split each
-/// f32 into two f16 halves, dropping a term with a low half then gives over ten times the tolerance. The
-/// dimension, 21, leaves the last matrix fragment partly filled.
+/// Points for a GPU's known-answer tests, whose coordinates are sines, and so use every bit of an f32. On
+/// matrix units, which split each f32 into two f16 halves, dropping a term with a low half then gives over
+/// ten times the tolerance. The dimension, 21, leaves the last matrix fragment partly filled.
 struct SinePoints;
 
 impl Coordinates for SinePoints {
@@ -201,8 +208,8 @@ fn cost(points: &impl Coordinates, row: usize, column: usize) -> f64 {
     (0..points.dimension(Side::A)).map(term).sum()
 }
 
-/// Returns the test bias of `column`: `level` plus a small dyadic term, or a huge negative sentinel if the
-/// column has no mass.
+/// Returns the bias of `column` in a GPU's known-answer tests: the constant `level` plus a small dyadic term,
+/// or a huge negative sentinel if the column has no mass.
 ///
 /// The sentinels increase, so that each in turn is the row's running maximum score, and their products with
 /// the inverse temperature round both up and down.
@@ -221,8 +228,8 @@ fn log_sum_exp(scores: impl Iterator<Item = f64>) -> f64 {
         + scores.iter().map(|score| (INVERSE_TEMPERATURE * (score - top)).exp2()).sum::<f64>().log2()
 }
 
-/// Uploads `points` and returns the GPU kernels on them. `path` forces one fast path on whatever the
-/// problem's size, and `None` gives plain dense passes.
+/// Uploads `points` and returns the GPU kernels on them. `path` enables that one fast path at any problem
+/// size, and `None` gives plain dense passes.
 pub(super) fn gpu_kernels(
     context: &Arc<Context>,
     points: &impl Coordinates,
@@ -250,8 +257,9 @@ fn largest_error(reduction: &[f64], points: &impl Coordinates, bias: &[f64]) -> 
     reduction.chunks(2).enumerate().map(error).fold(0.0, f64::max)
 }
 
-/// Tests the GPU's softmin on `points`, with `level` added to every bias. A positive `truncation_tolerance`
-/// selects the sparse kernel, and 0 the dense one.
+/// Returns an error unless the GPU's softmin on `points`, with `level` added to the biases, matches one
+/// computed in f64. A positive `truncation_tolerance` selects the kernel that skips tiles, and 0 the dense
+/// one.
 fn softmin(
     context: &Arc<Context>,
     points: &impl Coordinates,
@@ -268,8 +276,8 @@ fn softmin(
 }
 
 /// Returns whether the *second product* kernel, which multiplies a pass's softmax weights by many features,
-/// passes its known-answer test. No audit checks that kernel's results later. If it fails, the slower kernel
-/// that accumulates features in registers is used.
+/// passes its known-answer test. Nothing checks that kernel's results during a solve. If it fails, the slower
+/// kernel that accumulates features in registers is used.
 fn second_product_is_right(context: &Context) -> bool {
     const FEATURES: usize = 70;
     let (trial, _opening) = context.for_trials();
@@ -306,7 +314,8 @@ fn second_product_is_right(context: &Context) -> bool {
 /// An error means that the GPU was lost or has hung.
 ///
 /// The test's bias is so large that plain f32 would be off by ten thousand times the tolerance. A driver that
-/// reassociates the arithmetic on pairs of f32 fails, and the CPU then runs the precise passes.
+/// reassociates the arithmetic on pairs of f32 fails, and the CPU then runs the passes that need more than
+/// f32.
 pub(super) fn precise_passes_are_right(context: &Arc<Context>) -> Result<bool> {
     if let Some(&is_right) = context.precise_passes_are_right.get() {
         return Ok(is_right);
@@ -331,7 +340,7 @@ pub(super) fn precise_passes_are_right(context: &Arc<Context>) -> Result<bool> {
 }
 
 /// Tests the GPU's softmin along one axis of a grid, before its first use. That kernel returns a single f32,
-/// which could not resolve the answer beside a large constant, so `BIAS_LEVEL` is not added.
+/// which could not resolve the answer beside a large constant, so the biases omit the offset `BIAS_LEVEL`.
 pub(super) fn check_axes_once(context: &Arc<Context>) -> Result<()> {
     const OUTPUTS: usize = 7;
     if context.has_checked_axes.load(Ordering::Relaxed) {

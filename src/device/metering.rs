@@ -19,8 +19,9 @@ impl Device {
         Ok(device)
     }
 
-    /// Returns a clone of the device with a running meter, for one library call to work on. If the device is
-    /// already metered, as in a nested call, the clone shares the outer call's meter.
+    /// Returns a clone of the device with a running meter, which counts work and time, for one library call
+    /// to work on. If the device is already metered, as in a nested call, the clone shares the outer call's
+    /// meter.
     pub(crate) fn metered(&self) -> Self {
         if self.meter.is_running() { self.clone() } else { self.with_meter(&Meter::start()) }
     }
@@ -33,22 +34,22 @@ impl Device {
         &self.meter
     }
 
-    /// Saves the work recorded on `call`, a metered clone of this device, for the next library call to
-    /// report. This is for steps that have no result of their own. It does nothing inside an outer call,
-    /// whose meter already has that work.
+    /// Saves the work and time recorded on `call`, a clone of this device with its own meter, for the next
+    /// library call's work report. This is for steps that have no result of their own. It does nothing inside
+    /// an outer call, whose meter already has that work.
     pub(crate) fn defer_report(&self, call: &Device) {
         if !self.meter.is_running() {
             lock(&self.unreported).add(&call.meter.read());
         }
     }
 
-    /// Returns the work that this device's meter has recorded so far, including any that was awaiting a
-    /// report, and a phrase for the user that says which hardware ran it and why.
+    /// Returns the work that this device's meter has recorded so far, including any left unreported earlier,
+    /// such as opening the GPU, and a phrase for the user that says which hardware ran it and why.
     pub(crate) fn report(&self) -> (Tally, String) {
         self.meter.add(&std::mem::take(&mut *lock(&self.unreported)));
         let tally = self.meter.read();
-        // A device with a fallback displays as its GPU once any call has used that. If this call did not,
-        // describe the device's own engine instead.
+        // A device from `auto` or `or_cpu` displays as its GPU once any call has used that. If this call did
+        // not, describe the device's own backend instead.
         let used_gpu = tally.steps.iter().any(|total| total.step.processor == Processor::Gpu);
         let ran_on = if used_gpu { self } else { &self.with_engine(self.engine.clone()) };
         let failure =

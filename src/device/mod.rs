@@ -65,7 +65,7 @@ pub enum Backend {
     Reference,
 }
 
-/// A progress observer. Its arguments are a solve's iteration count, residual and current ε.
+/// A callback that observes a solve's progress. It is given the iteration count, residual and current ε.
 type Watcher = Arc<dyn Fn(usize, f64, f64) + Send + Sync + RefUnwindSafe>;
 
 /// The CPU or GPU that runs a solver's O(N·M) work on the pairs of points.
@@ -95,24 +95,25 @@ pub struct Device {
     is_f32_only: bool,
     /// The memory that solves may spend on caching kernel entries and costs. Clones of the device share it.
     budget: MemoryBudget,
-    /// The user's cancellation flag, from [`Device::interrupted_by`].
+    /// The user's cancellation flag, from [`Device::interrupted_by`], if any. Solves stop once it is `true`.
     interrupt: Option<Arc<AtomicBool>>,
     /// The cancellation flags of the [`Task`]s that this device runs inside. Any of them cancels a solve.
     task_interrupts: Vec<Arc<AtomicBool>>,
     watcher: Option<Watcher>,
-    /// Chooses a GPU for large problems, and tracks its failures. When this is `Some`, `engine` is the CPU,
-    /// which runs the small problems and takes over from a failed GPU.
+    /// Set by `Device::auto` and `Device::or_cpu`: it sends large problems to a GPU, and tracks that GPU's
+    /// failures. When this is `Some`, `engine` is the CPU, which runs the small problems and takes over from
+    /// a failed GPU.
     fallback: Option<Arc<Fallback>>,
     /// The MPI ranks among which the rows of each pass are distributed, or `None` in a single process.
     ranks: Option<Arc<dyn Ranks>>,
-    /// Whether this device is the CPU substitute, from [`Device::host`], for problems that a GPU cannot run.
-    /// It only affects the reason that [`Device::report`] gives.
+    /// Whether this device is the CPU substitute, from [`Device::host`], for problems that a GPU cannot or
+    /// should not run. It only affects how the work report explains the choice of hardware.
     stands_in_for_gpu: bool,
     /// Records the work and time of the library call that owns this clone of the device. In a device that the
     /// user holds, the meter is inactive and records nothing.
     meter: Meter,
-    /// Work that no library call has reported yet, such as opening the GPU. The next call to finish on this
-    /// device or a clone adds it to its own report.
+    /// The counts and times of work that no library call has reported yet, such as opening the GPU. The next
+    /// call to finish on this device or a clone adds it to its own report.
     unreported: Arc<Mutex<Tally>>,
 }
 
@@ -346,7 +347,8 @@ impl Device {
         self.allows_f64() && self.precision() == Precision::F32
     }
 
-    /// Returns a CPU device in f64 that shares this device's interrupts, memory budget and meter.
+    /// Returns a CPU device in f64, even if this one is restricted to f32. It shares this device's
+    /// cancellation flags, memory budget and work meter.
     pub(crate) fn in_f64(&self) -> Self {
         Self { is_f32_only: false, ..self.with_engine(Engine::Cpu(Level::new(), Precision::F64)) }
     }
@@ -411,14 +413,15 @@ impl Device {
     /// Returns a device on the GPU that should run passes of `work` multiply-adds, opening the GPU if need
     /// be.
     ///
-    /// Returns `None` if the passes should run on this device's own engine. That is always so for a device
-    /// with no CPU fallback, even one whose engine is a GPU.
+    /// Returns `None` if the passes should run on this device's own backend. Only `Device::auto` and
+    /// `Device::or_cpu` delegate to a GPU, so a plain GPU device always returns `None`.
     pub(crate) fn gpu_for(&self, work: usize) -> Option<Device> {
         Some(self.with_engine(Engine::Gpu(self.fallback.as_ref()?.gpu_for(work, &self.meter)?)))
     }
 
-    /// Calls [`gpu_for`](Self::gpu_for) with the total work of `problems`, because a batch fills a GPU as
-    /// well as a single problem of that much work would.
+    /// Returns a device on the GPU that should run a batch of `problems`, or `None` to stay on this device's
+    /// own backend. [`gpu_for`](Self::gpu_for) decides from their total multiply-adds per pass, because a
+    /// batch fills a GPU as well as a single problem of that much work would.
     pub(crate) fn gpu_for_all(&self, problems: &[Problem]) -> Option<Device> {
         self.gpu_for(
             problems
@@ -441,12 +444,13 @@ impl Device {
     }
 
     /// Returns a CPU device in f32, for work that a GPU cannot or should not run. It shares this device's
-    /// interrupts, memory budget and meter.
+    /// cancellation flags, memory budget and work meter.
     pub(crate) fn host(&self) -> Self {
         Self { stands_in_for_gpu: true, ..self.with_engine(Engine::Cpu(Level::new(), Precision::F32)) }
     }
 
-    /// Returns a device with this one's settings that runs on `engine` alone, with no fallback or MPI ranks.
+    /// Returns a device with this one's settings that runs on the backend `engine` alone, with no switching
+    /// between GPU and CPU, and no MPI ranks.
     fn with_engine(&self, engine: Engine) -> Self {
         Self {
             is_f32_only: self.is_f32_only,
@@ -463,8 +467,9 @@ impl Device {
         }
     }
 
-    /// Returns a copy of this GPU device for each [`Tiling`] that tuning could choose, with the tiling's
-    /// name, so that all of them can be checked. The list is empty if the engine is not a GPU.
+    /// Returns a copy of this GPU device for each [`Tiling`] (division of the pairs among threads) that
+    /// autotuning could choose, with the tiling's name, so that all of them can be checked. The list is empty
+    /// if the device's own backend is not a GPU.
     pub(crate) fn with_each_tiling(&self) -> Vec<(String, Self)> {
         let Engine::Gpu(context) = &self.engine else { return Vec::new() };
         let with = |tiling: Tiling| {
@@ -478,7 +483,8 @@ impl Device {
 
     /// Returns a copy of a GPU device that runs even small problems on the kernels meant for large ones, so
     /// that those can be tested cheaply. In high dimension it stores the cost matrix if `stores`, and
-    /// otherwise uses screening passes. Any other device is cloned unchanged.
+    /// otherwise uses screening passes, which find the tiles that hold mass so that later passes skip the
+    /// rest. Any other device is cloned unchanged.
     pub(crate) fn as_if_large(&self, stores: bool) -> Self {
         match &self.engine {
             Engine::Gpu(context) => self.with_engine(Engine::Gpu(context.as_if_large(stores))),
@@ -492,8 +498,8 @@ impl Device {
         if let Engine::Gpu(context) = self.current_engine() { Some(context.details()) } else { None }
     }
 
-    /// Returns the GPU that the fallback last chose, unless it has failed since, and otherwise the device's
-    /// own engine.
+    /// Returns the backend to describe to the user: the GPU that `Device::auto` or `Device::or_cpu` last
+    /// chose for a problem, unless it has failed since, and otherwise the device's own backend.
     fn current_engine(&self) -> Engine {
         self.fallback
             .as_ref()

@@ -1,4 +1,5 @@
-//! Distributes each pass over the pairs among MPI ranks. This module needs the Cargo feature `mpi`.
+//! Distributes the passes over the pairs among MPI ranks, except for small problems and separable grids. This
+//! module needs the Cargo feature `mpi`.
 //!
 //! Rank 0 runs the ordinary solver. Every rank holds a block of the points of a (rows of the cost matrix) and
 //! all the points of b, on its own device. Of any vector indexed by the points of a, a rank is sent only its

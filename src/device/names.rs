@@ -32,6 +32,7 @@ impl BackendName {
     }
 
     /// Returns an error if this backend cannot compute in `precision`: f64 on `gpu`, or f32 on `reference`.
+    /// `None` means the backend's default, and is always accepted.
     pub fn check(self, precision: Option<Precision>) -> Result<()> {
         match (self, precision) {
             (Self::Gpu, Some(asked @ Precision::F64)) | (Self::Reference, Some(asked @ Precision::F32)) => {
@@ -47,8 +48,9 @@ impl BackendName {
         }
     }
 
-    /// Opens the named device in `precision`, or in its default precision for `None`. `index` selects among
-    /// several GPUs as in [`Device::nth_gpu`], so that the processes on one machine can use one each.
+    /// Opens the named device in `precision`, or in its default precision for `None`. In f64, `auto` opens
+    /// the CPU. `index` selects among several GPUs as in [`Device::nth_gpu`], so that the processes on one
+    /// machine can use one each.
     pub fn open(self, precision: Option<Precision>, index: usize) -> Result<Device> {
         self.open_with(precision, index, || Device::nth_gpu(index))
     }
@@ -73,7 +75,8 @@ impl BackendName {
                 let open = |meter: &_| {
                     gpus::nth_hardware(index, meter).ok().flatten().map(|gpu| gpu.context).ok_or(())
                 };
-                // The error is dropped here, because `Device::auto` will meet the same failure and report it.
+                // The error from opening the GPU is dropped here, because `Device::auto` will meet the same
+                // failure and report it.
                 Device::open_metered(open).map_or_else(|()| Device::auto(), Device::or_cpu)
             }
             (Self::Auto, _) => Device::auto(),

@@ -1,5 +1,5 @@
 //! Uploads a geometry for a GPU's *precise passes*, which compute in f64 or in pairs of f32 (double-single
-//! arithmetic). A certificate uses them when f32 is too coarse for its bounds.
+//! arithmetic). A certificate, or the exact solver's pricing of pairs, uses them when f32 is too coarse.
 
 use std::sync::Arc;
 
@@ -20,11 +20,13 @@ impl Device {
     /// to the error caused by rounding the scores.
     pub(crate) const PRECISE_SUM_ERROR: f64 = PreciseGpu::SUM_ERROR;
 
-    /// Uploads the geometry to the GPU for passes in f64 or in pairs of f32. Only the softmin and the search
-    /// for up to four best partners per row are supported.
+    /// Uploads the geometry to the GPU for extended-precision passes, in f64 or in pairs of f32, which
+    /// certificates and the exact solver need. Only the softmin and the search for up to four best partners
+    /// per row are supported.
     ///
     /// Returns `None` if the CPU should run those passes instead: there is no GPU, the problem is too small,
-    /// unsupported or distributed over MPI ranks, or the GPU's precise kernels fail their check.
+    /// unsupported or distributed over MPI ranks, those kernels fail their known-answer test, or the GPU
+    /// fails and the device has a CPU fallback.
     pub(crate) fn upload_precise(&self, prepared: &Prepared, accuracy: Accuracy) -> Result<Option<Uploaded>> {
         let shape = prepared.shape(accuracy.may_truncate);
         let gpu = self.gpu_for(shape.work());

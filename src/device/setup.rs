@@ -1,5 +1,5 @@
-//! [`Setup`]: a problem together with its uploaded geometry, which is the input to every solver and to the
-//! certificate.
+//! [`Setup`]: a problem together with its uploaded geometry, which is the input to the entropic solvers and
+//! to their certificate.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -18,20 +18,21 @@ const F64_HEADROOM: f64 = 1e-3;
 #[derive(Clone)]
 pub(crate) struct Setup {
     pub problem: Problem,
-    /// The original problem on point clouds, if `problem` is a copy that uses their precomputed cost matrix.
+    /// The original problem on point clouds, if the solve replaced them by their precomputed cost matrix, as
+    /// the CPU may in high dimension. Gradients need its coordinates. Otherwise `None`.
     pub on_points: Option<Arc<Problem>>,
     pub device: Device,
     pub accuracy: Accuracy,
     /// The geometry's host-side preprocessing: its centre, radii and spatial order.
     pub prepared: Prepared,
-    /// The passes over the pairs (softmin and the others), on the device.
+    /// The uploaded geometry's operators, which run the softmin and the other passes on the device.
     pub operators: Uploaded,
     /// The weights and marginal penalty of a and of b. An *isolated* point, which has no partner with mass at
     /// a finite cost, has its weight set to 0 here.
     pub sides: [Constraint; 2],
-    /// The constant in `value = dual objective of sides + mass_term + constant`. It is the penalty for losing
-    /// the isolated points' mass, plus, in partial transport, the Lagrange multiplier times the prescribed
-    /// mass.
+    /// The constant in `value = dual objective + mass_term + constant`. It is the penalty for losing the mass
+    /// of points that have no partner at a finite cost, plus, in partial transport, the Lagrange multiplier
+    /// times the prescribed mass.
     pub constant: f64,
     /// The term `ε m(α) m(β)` of the objective, where `m` is total mass. It comes from `KL(π | α ⊗ β)`, and
     /// is 0 if the entropy is taken against the counting measure.
@@ -58,6 +59,7 @@ impl Setup {
     }
 
     /// Returns the fraction of each row's mass that a pass may skip, in a solve to the residual `tolerance`.
+    /// It is 0 if this setup's passes never skip pairs.
     pub fn truncation_tolerance(&self, tolerance: f64) -> f64 {
         truncation_tolerance(&self.operators, tolerance)
     }

@@ -32,18 +32,18 @@ struct SharedGpuSlot {
     /// The result of the last attempt to open the GPU, or `None` before the first. `Ok(None)` means that no
     /// suitable adapter exists. If the GPU is later lost, that error replaces the result.
     outcome: Option<Result<Option<OpenedGpu>>>,
-    /// The number of recent failures and the time of the latest, which set the backoff. The count restarts
-    /// after `2 * MAX_BACKOFF` without a failure.
+    /// The number of recent GPU failures and the time of the latest, which set the wait before reopening it.
+    /// The count restarts after `2 * MAX_BACKOFF` without a failure.
     failures: Option<(u32, Instant)>,
 }
 
 /// When to try opening a GPU again, after a failure that left no working adapter.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum RetryPolicy {
-    /// Try again on every request.
+    /// Try to open the GPU again on every request, with no wait after a failure.
     AtOnce,
-    /// Try again at once after the first failure, and with exponential backoff after later ones. While
-    /// waiting, requests return the last error.
+    /// Try to open the GPU again at once after the first failure, and with exponential backoff after later
+    /// ones. While waiting, requests return the last error.
     WithBackoff,
 }
 
@@ -52,15 +52,15 @@ impl SharedGpu {
         Self { slot: Mutex::new(SharedGpuSlot { outcome: None, failures: None }) }
     }
 
-    /// Returns whether the last attempt found a GPU, without blocking. Returns `None` if there has been no
-    /// attempt, if the last one failed, or if another thread holds the lock, as it does while opening the
-    /// GPU.
+    /// Returns whether the last attempt to open the shared GPU found an adapter, without blocking. Returns
+    /// `None` if there has been no attempt, if the last one failed, or if another thread holds the lock, as
+    /// it does while opening the GPU.
     pub fn is_present(&self) -> Option<bool> {
         Some(self.slot.try_lock().ok()?.outcome.as_ref()?.as_ref().ok()?.is_some())
     }
 
-    /// Returns the shared GPU, calling `open` first unless a working one is already open. `Ok(None)` means
-    /// that the machine has no suitable adapter.
+    /// Returns the shared GPU, calling `open` on first use, and again after a failure when `retry` allows.
+    /// `Ok(None)` means that the machine has no suitable adapter, and is remembered.
     ///
     /// If the open GPU only replaces a preferred adapter that failed, `open` is tried again, with backoff.
     pub fn get(

@@ -61,7 +61,7 @@ impl Device {
         let mut device = self.clone();
         device.task_interrupts.push(cancelled.clone());
         let started = std::thread::Builder::new().name("ferrot".into()).spawn(move || {
-            // Sending fails if the task was dropped, and then nobody wants the result.
+            // Ignore a failure to send the result: the `Task` was dropped, so nobody wants it.
             drop(sender.send(catch_unwind(AssertUnwindSafe(|| work(&device)))));
         });
         let started =

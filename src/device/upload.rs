@@ -26,8 +26,8 @@ use crate::strategy::gauss::may_expand;
 use crate::strategy::{Path, Shape, Strategy};
 
 impl Device {
-    /// Returns the strategy (the fast paths allowed) for a problem of `shape` on this device's own engine. It
-    /// ignores any GPU or MPI ranks that the device may delegate the problem to.
+    /// Returns the strategy (the fast paths allowed) for a problem of `shape` on this device's own backend.
+    /// It ignores any GPU or MPI ranks that the device may delegate the problem to.
     pub(crate) fn strategy(&self, shape: Shape) -> Strategy {
         Strategy::new(shape, self.engine.profile(&self.budget))
     }
@@ -36,8 +36,8 @@ impl Device {
     /// on it.
     ///
     /// The kernels are wrapped in whichever adapters are needed. From the outermost, those are: MPI ranks,
-    /// CPU fallback, separable grid, far points in f64, fast Gauss transform, spatial sorting, and lowering
-    /// to kernel units.
+    /// CPU fallback, separable grid, distant outliers in f64, fast Gauss transform, spatial sorting, and
+    /// lowering (centring and scaling for the kernels).
     pub(crate) fn upload(&self, prepared: &Prepared, accuracy: Accuracy) -> Result<Uploaded> {
         let (shape, _preparing) = (prepared.shape(accuracy.may_truncate), self.meter.phase(Phase::Prepare));
         let ranks = self.ranks.as_ref().filter(|_| prepared.grids.is_none());
@@ -62,7 +62,8 @@ impl Device {
         Ok(uploaded)
     }
 
-    /// Uploads a geometry to this device's own engine, ignoring its fallback GPU and its MPI ranks.
+    /// Uploads a geometry to this device's own backend, and returns the operators on it. It ignores any GPU
+    /// or MPI ranks that the device may delegate problems to.
     fn upload_to_engine(&self, prepared: &Prepared, accuracy: Accuracy) -> Result<Uploaded> {
         let shape = prepared.shape(accuracy.may_truncate);
         let on_grids = self.strategy(shape);
@@ -74,7 +75,8 @@ impl Device {
                 strategy: on_grids,
             });
         }
-        // Tuning may measure the GPU's rate, so it comes before the strategy, which depends on that rate.
+        // Autotuning may measure the GPU's speed, so it must precede the choice of fast paths, which depends
+        // on that speed.
         self.check_and_tune(&prepared.geometry, Shape { grids: None, ..shape })?;
         let direct = self.strategy(shape);
         let Uploaded { mut operators, strategy } =
@@ -94,8 +96,8 @@ impl Device {
         Ok(Uploaded { operators, strategy })
     }
 
-    /// Uploads two clouds or a cost matrix to this device's own engine, and returns operators that visit the
-    /// pairs directly: with no Gauss transform, grid or far-point adapter.
+    /// Uploads two clouds or a cost matrix to this device's own backend, and returns operators that visit the
+    /// pairs directly: with no Gauss transform, separable grid or special handling of outliers.
     fn kernels(&self, prepared: &Prepared, accuracy: Accuracy) -> Result<Arc<dyn Operators>> {
         let (strategy, _preparing) = (
             self.strategy(prepared.as_clouds().shape(accuracy.may_truncate)),
@@ -104,8 +106,9 @@ impl Device {
         self.engine.operators(prepared, accuracy, &strategy, &self.budget, &self.meter)
     }
 
-    /// Uploads two clouds behind a fast Gauss transform. Returns `None` if the transform does not apply, or
-    /// would be no faster than visiting the pairs under the `direct` strategy.
+    /// Uploads two clouds, and returns operators whose passes use a fast Gauss transform. Returns `None` if
+    /// the transform does not apply, or would be no faster than visiting the pairs under the `direct`
+    /// strategy.
     fn upload_gauss_transform(
         &self,
         prepared: &Prepared,
@@ -139,15 +142,15 @@ impl Device {
         Ok(Some(Uploaded { operators, strategy }))
     }
 
-    /// A lazy [`upload`](Self::upload) for a CPU device: the points or costs are not packed until an operator
-    /// is first called.
+    /// Returns operators on a CPU device that [`upload`](Self::upload) the geometry only when first called. A
+    /// problem in a GPU batch gets these, because the batch's shared passes may do all its work.
     pub(crate) fn upload_when_needed(&self, prepared: &Prepared, accuracy: Accuracy) -> Uploaded {
         let operators = Arc::new(Deferred::new(self.clone().deferred_upload(prepared, accuracy)));
         Uploaded { operators, strategy: self.strategy(prepared.shape(accuracy.may_truncate)) }
     }
 
-    /// Returns a closure that uploads the geometry to this device when called, for an adapter that may never
-    /// need it.
+    /// Returns a closure that uploads the geometry to this device when called, for operators that may never
+    /// be needed, such as the CPU's after a GPU failure.
     pub(super) fn deferred_upload(self, prepared: &Prepared, accuracy: Accuracy) -> DeferredUpload {
         let prepared = prepared.clone();
         Box::new(move || Ok(self.upload(&prepared, accuracy)?.operators))
@@ -174,13 +177,14 @@ impl Device {
         Ok(Uploaded { operators, strategy })
     }
 
-    /// Stores a dense matrix of `shape` on this device's own engine, with `entry(i, j)` in row `i` and column
-    /// `j`.
+    /// Stores a dense matrix of `shape` on this device's own backend, with `entry(i, j)` in row `i` and
+    /// column `j`.
     pub(crate) fn upload_array(&self, shape: [usize; 2], entry: Entries) -> Result<Array> {
         let _preparing = self.meter.phase(Phase::Prepare);
         if let Engine::Gpu(context) = &self.engine {
             check_once(context, KernelFamily::Product)?;
-            // Tune for the expected use of the array: matrix products with others of about its size.
+            // Autotune the GPU's kernel for the expected use of the array: matrix products with others of
+            // about its size.
             tune_for(
                 context,
                 KernelFamily::Product,
@@ -196,14 +200,15 @@ impl Device {
         self.engine.array(shape, entry, &self.meter)
     }
 
-    /// On a GPU, checks the softmin kernels that `geometry` will use against known answers, and tunes their
-    /// tiling if the problem is large enough. Does nothing on other engines.
+    /// On a GPU, checks the softmin kernels that `geometry` will use against known answers, and autotunes
+    /// their tiling if the problem is large enough. Does nothing on other backends, or if the geometry uses
+    /// `Tiling::Centred`, which was checked when the GPU was opened.
     fn check_and_tune(&self, geometry: &Geometry, shape: Shape) -> Result<()> {
         let Engine::Gpu(context) = &self.engine else { return Ok(()) };
         let family = match geometry {
             _ if shape.is_high_dimension() => KernelFamily::HighDimension,
-            // In low dimension these costs use `Tiling::Centred`, which was checked when the GPU was opened
-            // and has no variants to tune.
+            // In low dimension the squared and cosine costs use `Tiling::Centred`, which was checked when the
+            // GPU was opened and has no variants to tune.
             Geometry::Clouds { cost: Cost::SqEuclidean | Cost::Cosine, .. } if context.tuning.may_centre => {
                 return Ok(());
             }
@@ -214,20 +219,21 @@ impl Device {
         Ok(())
     }
 
-    /// Returns whether this device's engine solves small problems together in shared passes, as a GPU does.
+    /// Returns whether this device's own backend solves small problems together in shared passes, as a GPU
+    /// does.
     pub(crate) fn supports_batches(&self) -> bool {
         self.engine.profile(&self.budget).features.contains(Path::Batch)
     }
 
     /// Returns the most points that one side of a batch can hold over all its problems, in `dimension`
-    /// dimensions. It is 0 unless the engine is a GPU.
+    /// dimensions. It is 0 unless the device's own backend is a GPU.
     pub(crate) fn batch_capacity(&self, dimension: usize) -> usize {
         if let Engine::Gpu(context) = &self.engine { Gpu::batch_capacity(context, dimension) } else { 0 }
     }
 
-    /// Uploads one of the groups from [`BatchMember::groups`] as a batch of problems that share their passes.
-    /// Call it only if the device [`supports_batches`](Self::supports_batches). Returns `None` unless the engine is
-    /// a GPU.
+    /// Uploads a group of small problems, from [`BatchMember::groups`], as a batch that shares its passes.
+    /// Call it only if the device [`supports_batches`](Self::supports_batches). Returns `None` unless its own
+    /// backend is a GPU.
     pub(crate) fn upload_batch(&self, members: Vec<BatchMember>) -> Option<Result<Batch>> {
         let Engine::Gpu(context) = &self.engine else { return None };
         let _preparing = self.meter.phase(Phase::Prepare);

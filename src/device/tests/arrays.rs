@@ -1,5 +1,5 @@
 //! Tests the operations on dense device arrays against the reference backend, at sizes that end inside a
-//! panel and that span several blocks.
+//! panel (a group of rows packed together) and that span several blocks.
 
 use super::on_every_kernel;
 use crate::device::Device;

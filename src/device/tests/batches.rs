@@ -6,7 +6,8 @@ use super::{gpu, gpu_as_hardware};
 use crate::model::Side;
 use crate::support::{Rng, assert_all_close, assert_close};
 
-/// Returns `count` problems of varied size, scale and ε, so that mixing up two slots of a batch would show.
+/// Returns `count` problems of varied size, scale and ε, so that a GPU batch that confused two of them would
+/// fail the test.
 fn problems(count: usize, dimension: usize, cost: Cost) -> Vec<Problem> {
     let problem = |k: usize| {
         let (mut rng, scale) = (Rng(k as u64), 1.0 + (k % 3) as f64);

@@ -62,8 +62,9 @@ fn a_damaged_or_unwritable_cache_of_gpu_tunings_holds_nothing() {
     }
 }
 
-/// Returns whether a solve of `work` multiply-adds per pass goes to the GPU, given the earlier `savings`. The
-/// CPU is assumed to do 10¹⁰ multiply-adds per second, and opening the GPU to take 0.2 s.
+/// Returns whether a solve of `work` multiply-adds per pass goes to the GPU, given `savings`, the time that a
+/// GPU could have saved on earlier solves. The CPU is assumed to do 10¹⁰ multiply-adds per second, and
+/// opening the GPU to take 0.2 s.
 fn takes_gpu(
     savings: &PossibleSavings,
     work: usize,
@@ -98,10 +99,11 @@ fn the_gpu_is_chosen_when_its_measured_rate_repays_opening_it() {
 fn a_loop_of_middling_solves_opens_the_gpu_once_they_would_have_repaid_it() {
     let Some(gpu) = gpu_of_rate(1e12) else { return };
     let (savings, not_yet) = (PossibleSavings::default(), || panic!("the GPU was opened too soon"));
-    // Solves that are faster than a GPU's latency add nothing to the savings, however many there are.
+    // Solves that are faster than a GPU's latency add nothing to the time that a GPU could have saved,
+    // however many there are.
     (0..1_000).for_each(|_| assert_eq!(takes_gpu(&savings, 1 << 22, not_yet), Ok(false)));
     // Each of these solves takes the CPU 0.08 s, of which a GPU could save 0.07 s, so the third repays the
-    // 0.2 s.
+    // 0.2 s of opening it.
     (0..2).for_each(|_| assert_eq!(takes_gpu(&savings, 1 << 26, not_yet), Ok(false)));
     assert_eq!(takes_gpu(&savings, 1 << 26, || Some(gpu)), Ok(true));
 }

@@ -92,8 +92,8 @@ fn running_out_of_memory_is_an_error() {
         solve(&device).unwrap();
         context.flush().unwrap();
 
-        // Cap the address space so that the GPU allocator cannot add a block, and then fill the blocks that
-        // it has.
+        // Cap the address space so that the GPU allocator cannot add a block of memory, and then fill the
+        // blocks that it has.
         let limit = support::memory("VmSize") as u64 + (50 << 20);
         let arguments = [format!("--pid={}", std::process::id()), format!("--as={limit}")];
         assert!(std::process::Command::new("prlimit").args(arguments).status().unwrap().success());

@@ -60,8 +60,8 @@ fn expanded_operators_stay_within_their_tolerance(devices: &[Device]) {
                     ]
                 };
                 let (found, expected) = (run(&expanded), run(&reference));
-                // Like a truncated pass, the transform may underestimate a row's sum but never overestimate
-                // it, so the softmin may only be too high.
+                // Like a truncated pass, the fast Gauss transform may underestimate a row's sum but never
+                // overestimate it, so the softmin may only be too high.
                 for (found, expected) in found[0].iter().zip(&expected[0]) {
                     let range = -3e-7..epsilon * tolerance + 3e-7;
                     assert!(range.contains(&(found - expected)), "{what}: {found} for {expected}");
@@ -69,8 +69,8 @@ fn expanded_operators_stay_within_their_tolerance(devices: &[Device]) {
                 assert_all_close(&found[1], &expected[1], tolerance, &format!("mean cost, {what}"));
                 assert_all_close(&found[2], &expected[2], tolerance, &format!("average, {what}"));
 
-                // An inexact softmin must track a smooth change of the bias, which here moves the softmin by
-                // up to 0.3 ε.
+                // An inexact softmin, on the transform's coarse lattice, has no error bound but must track a
+                // smooth change of the bias, which here moves the softmin by up to 0.3 ε.
                 let sloped_bias: Vec<f64> =
                     (0..bias.len()).map(|j| bias[j] + 0.3 * epsilon * columns[(j, 0)]).collect();
                 let change = |operators: &dyn Operators| -> Vec<f64> {

@@ -35,7 +35,8 @@ const PENALTIES: [&str; 12] = [
     "power:0.1:-2",
 ];
 
-/// Loop settings like those of the default method: ε-scaling from 4ε, with translation and Anderson mixing.
+/// Test settings for the GPU's Sinkhorn loop, like those of the default method: ε-scaling from 4ε, with the
+/// optimal translation of the potentials and Anderson acceleration.
 const DEFAULT: LoopSettings = LoopSettings {
     epsilon: EPSILON,
     stage: 2,
@@ -52,8 +53,8 @@ const DEFAULT: LoopSettings = LoopSettings {
     mixes: true,
     is_symmetric: false,
 };
-/// Loop settings for four plain Sinkhorn iterations (Algorithm 1 of Séjourné, Peyré and Vialard), with no
-/// acceleration or truncation.
+/// Test settings that make the GPU's loop run four plain Sinkhorn iterations (Algorithm 1 of Séjourné, Peyré
+/// and Vialard), with no acceleration or truncation.
 const PLAIN: LoopSettings = LoopSettings {
     stage: 0,
     tolerance: 0.0,
@@ -79,7 +80,8 @@ fn sides(geometry: &Geometry, penalty: &str, rng: &mut Rng) -> [Constraint; 2] {
     })
 }
 
-/// Runs the GPU's loop until every problem has stopped, and returns each one's reason and final state.
+/// Runs the GPU's Sinkhorn loop until every problem has stopped, and returns each one's reason for stopping
+/// and its final iterate.
 fn iterate(resident: &Resident, starts: &[LoopStart]) -> Vec<(Stop, Snapshot)> {
     let mut device = resident.start(starts).unwrap().unwrap();
     loop {
@@ -171,8 +173,8 @@ fn plain_iterations_of_every_penalty_match_the_reference_on_the_gpu() {
 #[test]
 fn the_gpu_converges_by_itself_under_every_penalty() {
     let (geometry, mut rng) = (clouds([300, 211], 2, Cost::SqEuclidean), Rng(2));
-    // Skip Berg with ρ ≪ ε: f32 cannot resolve the potential's distance from the edge of its domain, so a
-    // real solve finishes on the host.
+    // Skip the Berg penalty with ρ ≪ ε: f32 cannot resolve the potential's distance from the edge of its
+    // domain, so a real solve finishes on the host.
     for penalty in PENALTIES.into_iter().filter(|&penalty| penalty != "berg:1e-4") {
         let sides = sides(&geometry, penalty, &mut rng);
         for device in [gpu_as_hardware(), cramped_gpu()].concat() {
@@ -213,8 +215,8 @@ fn the_gpu_converges_by_itself_on_every_geometry() {
     }
 }
 
-/// The GPU's dispatches are first sized for far fewer tiles than a large ε keeps, and the tile lists then
-/// shrink as ε falls. The loop must resize its dispatches both times.
+/// The GPU's Sinkhorn loop first sizes its dispatches for far fewer tiles than a large ε keeps, and the lists
+/// of non-negligible tiles then shrink as ε falls. The loop must resize its dispatches both times.
 #[test]
 fn the_gpu_plans_again_as_its_tile_lists_change() {
     let Some((device, _)) = gpu_with(|tuning| Tuning { dispatch_work: 1 << 17, may_tune: false, ..tuning })
@@ -266,7 +268,8 @@ fn each_member_of_a_batch_converges_by_itself_on_the_gpu() {
     }
 }
 
-/// Anderson mixing and translation in f32 on the GPU must accelerate about as well as in f64 on the host.
+/// Anderson acceleration and the translation of the potentials, in f32 on the GPU, must speed up Sinkhorn
+/// about as well as in f64 on the host.
 #[test]
 fn the_gpu_takes_about_as_many_iterations_as_the_cpu() {
     let mut totals = [0, 0];
@@ -287,7 +290,8 @@ fn the_gpu_takes_about_as_many_iterations_as_the_cpu() {
     assert!(5 * totals[0] <= 6 * totals[1], "{totals:?}");
 }
 
-/// Tiny submissions end in the middle of a pass, so this resumes the GPU's loop from many different points.
+/// Tests resuming the GPU's Sinkhorn loop at ever tighter tolerances. Tiny queue submissions end in the
+/// middle of a pass, so the loop resumes from many different points.
 #[test]
 fn the_gpu_resumes_to_a_tighter_tolerance() {
     let geometry = clouds([300, 211], 2, Cost::SqEuclidean);
@@ -318,8 +322,8 @@ fn the_gpu_resumes_to_a_tighter_tolerance() {
     }
 }
 
-/// `Tiling::Centred` must round no worse than the CPU's f32 kernel, even when mass moves far and the
-/// potentials are much larger than ε.
+/// The GPU's low-dimension softmin, in `Tiling::Centred`, must round no worse than the CPU's f32 kernel, even
+/// when mass moves far and the potentials are much larger than ε.
 #[test]
 fn the_gpu_reaches_the_residual_that_the_cpu_does_in_f32() {
     let mut rng = Rng(7);

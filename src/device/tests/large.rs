@@ -1,5 +1,5 @@
-//! Tests the paths that keep a large problem on the GPU: screening passes, inexact steps on a sampled kernel,
-//! and O(N) updates spread over many workgroups.
+//! Tests the paths that keep a large problem on the GPU: screening passes (which find the tiles that hold
+//! mass), cheap inexact Sinkhorn steps on a sampled kernel, and O(N) updates spread over many workgroups.
 
 use std::ops::ControlFlow;
 use std::time::Duration;
@@ -58,8 +58,8 @@ fn inexact_steps_on_a_gpu_halve_the_full_iterations_under_every_penalty() {
     assert!(2 * totals[0] <= totals[1], "{totals:?}");
 }
 
-/// Inexact steps only propose iterates, which full iterations then measure, so even wrong ones must not
-/// change the answer.
+/// Inexact Sinkhorn steps, on a sampled kernel, only propose iterates that full iterations then check, so
+/// even wrong ones must not change the answer.
 #[test]
 fn a_gpu_converges_in_spite_of_inexact_steps_that_mislead() {
     let miscompile =
@@ -87,8 +87,8 @@ fn a_gpus_screen_skips_most_pairs_and_serves_the_plan() {
     }
 }
 
-/// Tiny submissions end in the middle of a pass, so cancelling leaves the tile mask half written. Later
-/// passes on the solution must not rely on that mask.
+/// Tiny GPU submissions end in the middle of a pass, so cancelling a solve leaves the mask of non-negligible
+/// tiles half written. Later passes on the solution must not rely on that mask.
 #[test]
 fn a_pass_that_is_abandoned_on_the_gpu_spoils_no_later_one() {
     let problem = clusters([300, 323], "kl:0.3");
@@ -131,8 +131,8 @@ fn a_barycenters_work_is_spread_over_a_gpus_workgroups() {
     assert_all_close(spread.measure().weights(), alone.measure().weights(), 1e-5, "weights");
 }
 
-/// With three million points on either side, the history of Anderson mixing does not fit in one binding of
-/// 128 MiB. The iterations must still run on the GPU.
+/// With three million points on either side, the history of Anderson mixing does not fit in one buffer
+/// binding of 128 MiB. The iterations must still run on the GPU.
 #[test]
 #[ignore = "takes 15 s on lavapipe; `scripts/test.sh --all` runs it"]
 fn three_million_points_stay_on_the_device() {

@@ -19,7 +19,7 @@ fn open(miscompile: fn(String) -> String) -> Result<Arc<Context>> {
     check_on_open(context, &Meter::default())
 }
 
-/// Appends the WGSL functions that the rewrites call.
+/// Appends to a shader the WGSL helper functions that the tests use to simulate a faulty compiler.
 ///
 /// `rounded(x)` returns `x` opaquely, so that the real compiler cannot undo a rewrite. `fused` computes
 /// `(score − top) · inverse_temperature` as `fma(score, inverse_temperature, −top · inverse_temperature)`
@@ -76,7 +76,8 @@ fn a_gpu_that_scales_a_score_before_subtracting_its_top_is_refused() {
         )
     }));
     assert_refused(open(|wgsl| rewritten(wgsl, WEIGHT, "exp2(fused(score, top, inverse_temperature))")));
-    // Distribute the product in the tile search too, which only the sparse softmin uses.
+    // Simulate the same fault, scaling before subtracting the maximum, in the search for non-negligible
+    // tiles, which only the sparse softmin uses.
     assert_refused(open(|wgsl| {
         rewritten(
             wgsl,
@@ -115,8 +116,8 @@ fn a_gpu_whose_tile_lists_are_wrong_is_refused() {
 #[test]
 fn a_gpu_that_reorders_the_centred_tile_iterates_without_it() {
     let Some(_) = support::gpu() else { return };
-    // The unmodified centred tiling must pass on a software adapter. It may fail on hardware, whose driver is
-    // free to reorder the arithmetic itself.
+    // With unmodified shaders, `Tiling::Centred` must pass its known-answer test on a software adapter. It
+    // may fail on hardware, whose driver is free to reorder the arithmetic itself.
     let untouched = open(|wgsl| wgsl).unwrap();
     assert!(untouched.tuning.may_centre || !adapter::is_software(&untouched.device.adapter_info()));
     let miscompilers: [fn(String) -> String; 3] = [

@@ -52,8 +52,8 @@ fn cpus() -> Vec<Device> {
     levels.into_iter().flatten().flat_map(both).collect()
 }
 
-/// Opens a GPU that no other test shares, and applies `change` to its tuning. Returns `None` if GPU tests are
-/// skipped.
+/// Opens a GPU that no other test shares, and applies `change` to its tuning parameters (tilings, limits and
+/// test hooks). Returns `None` if GPU tests are skipped.
 pub(super) fn gpu_with(change: impl FnOnce(Tuning) -> Tuning) -> Option<(Device, Arc<Context>)> {
     support::gpu()?;
     let mut context = Context::open(&adapter::candidates()[0]).unwrap();
@@ -62,7 +62,8 @@ pub(super) fn gpu_with(change: impl FnOnce(Tuning) -> Tuning) -> Option<(Device,
     Some((Device::from_engine(Engine::Gpu(context.clone())), context))
 }
 
-/// Returns one GPU device for each tiling that tuning could choose, or none if GPU tests are skipped.
+/// Returns one GPU device for each tiling (division of work among threads) that autotuning could choose, or
+/// none if GPU tests are skipped.
 fn gpu() -> Vec<Device> {
     static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
     let open =
@@ -80,7 +81,8 @@ fn as_hardware(own: Tuning) -> Tuning {
     }
 }
 
-/// Returns the test GPU under a discrete GPU's tuning, or no device if GPU tests are skipped.
+/// Returns the test GPU with a discrete GPU's tuning parameters, so that a software adapter runs the code
+/// paths of hardware. The list is empty if GPU tests are skipped.
 fn gpu_as_hardware() -> Vec<Device> {
     static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
 

@@ -16,7 +16,8 @@ use crate::support::{Rng, assert_all_close};
 const EPSILON: f64 = 0.02;
 const ACCURACY: Accuracy = Accuracy { epsilon: EPSILON, tolerance: 1e-3, may_truncate: false };
 
-/// Returns the absolute error allowed on `device`, in cost units. The test costs are of order 1.
+/// Returns the absolute error allowed between an operator on `device` and the reference, in cost units. The
+/// test costs are of order 1.
 fn tolerance(device: &Device) -> f64 {
     if device.precision() == Precision::F64 { 1e-13 } else { 2e-6 }
 }
@@ -118,8 +119,8 @@ fn compare_plan_operators(devices: &[Device], geometry: &Geometry, features: usi
         scores.into_iter().flat_map(<[f64; 2]>::from).collect()
     });
     compare(devices, geometry, 1.0, |operators, pass| {
-        // Put each row's floor in the middle of the first clear gap below its third-best score, so that
-        // rounding cannot change which entries are above it.
+        // Put each row's floor (the score above which pairs are listed) in the middle of the first clear gap
+        // below its third-best score, so that rounding cannot change which entries are above it.
         let floor = |row| {
             let mut scores: Vec<f64> =
                 (0..pass.bias.len()).map(|j| pass.bias[j] - geometry.cost(pass.side, row, j)).collect();
@@ -182,8 +183,8 @@ fn plan_operators(devices: &[Device]) {
     compare_plan_operators(devices, &stored([150, 263]), 4, 2);
 }
 
-/// Tests `average` with feature counts below, at and above the 64 of one GPU block, both plain and multiplied
-/// by the cost's derivative (`sloped`).
+/// Tests the plan-weighted mean of features (`average`) with feature counts below, at and above the 64 of one
+/// GPU block, both plain and multiplied by the cost's derivative (`sloped`).
 fn many_features(devices: &[Device]) {
     let in_cube = |dimension, cost| clouds([70, 131], dimension, cost);
     for (geometry, count, sloped) in [
@@ -201,8 +202,8 @@ fn many_features(devices: &[Device]) {
     }
 }
 
-/// Tests a size at which, under `cramped_gpu`'s limits, the points fit in one binding and the staged tiling's
-/// partial sums do not.
+/// Tests the softmin at a size where, under `cramped_gpu`'s tiny limits, the points fit in one GPU buffer
+/// binding and the partial sums of `Tiling::Staged` do not.
 fn many_rows_in_a_middling_dimension(devices: &[Device]) {
     for dimension in [5, 15] {
         compare_softmin(devices, &clouds([3_500, 128], dimension, Cost::SqEuclidean));
@@ -265,7 +266,7 @@ fn few_rows_by_many_columns(devices: &[Device]) {
     compare_softmin(devices, &clouds([16, 1_500], 784, Cost::SqEuclidean));
 }
 
-/// Tests a cost matrix of 144 MB in f32, which must be split because a binding holds 128 MiB.
+/// Tests a cost matrix of 144 MB in f32, which a GPU must split because one buffer binding holds 128 MiB.
 fn matrix_larger_than_a_binding(devices: &[Device]) {
     compare_softmin(devices, &stored([6_001, 6_003]));
 }

@@ -1,4 +1,4 @@
-//! Tests a GPU's precise passes, in f64 and in pairs of f32, against the reference backend.
+//! Tests a GPU's extended-precision passes, in f64 and in pairs of f32, against the reference backend.
 
 use ferrot::{Measure, Problem, Sinkhorn, Status, Work};
 
@@ -12,8 +12,8 @@ use crate::model::{Cost, Side};
 use crate::ops::{Accuracy, Operators, Pass};
 use crate::support::{Rng, assert_all_close, assert_close};
 
-/// Returns two GPU devices: one that uses f64 if the adapter has it, and one that uses pairs of f32 in many
-/// small dispatches.
+/// Returns two GPU devices for extended-precision passes: one that uses f64 if the adapter has it, and one
+/// that uses pairs of f32 in many small dispatches.
 fn gpus() -> Vec<Device> {
     let tunings: [fn(Tuning) -> Tuning; 2] =
         [as_hardware, |own| Tuning { has_f64: false, dispatch_work: 1 << 26, ..as_hardware(own) }];
@@ -59,8 +59,8 @@ fn a_gpu_that_regroups_pairs_of_f32_leaves_the_precise_passes_to_the_cpu() {
     assert_eq!(precise_passes_are_right(&context), Ok(false));
 }
 
-/// Asserts that the GPU ran a precise pass for the certificate, and that the CPU visited only O(`points`)
-/// pairs.
+/// Asserts that the GPU ran an extended-precision pass for the certificate, and that the CPU visited only
+/// O(`points`) pairs.
 #[track_caller]
 fn assert_certified_on_the_gpu(work: &Work, points: u64) {
     assert!(work.explain().contains(", for the certificate") && work.host_pairs <= 256 * points, "{work}");

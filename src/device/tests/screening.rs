@@ -1,5 +1,5 @@
-//! Tests screening passes, the matvec that gives both sides' softmins at once, and the memory budget, against
-//! the reference backend.
+//! Tests screening passes (which find the tiles that hold mass), the matvec that gives both sides' softmins
+//! at once, and the memory budget, against the reference backend.
 
 use std::sync::OnceLock;
 
@@ -19,7 +19,7 @@ const LONG_RUN: PassHint = PassHint { remaining_passes: 100, update: None, wants
 const EPSILON: f64 = 0.02;
 const TOLERANCE: f64 = 1e-3;
 const ACCURACY: Accuracy = Accuracy { epsilon: EPSILON, tolerance: 1e-3, may_truncate: true };
-/// Memory budgets, in bytes, that hold none, part and all of the stored kernel.
+/// Memory budgets, in bytes, that hold none, part and all of the test problem's cached Gibbs kernel.
 const BUDGETS: [usize; 3] = [0, 600_000, 1 << 30];
 
 /// Returns nine clusters in 17-D, so that most tiles pair different clusters and are negligible. The last
@@ -33,8 +33,9 @@ fn clusters(cost: Cost) -> Geometry {
     Geometry::Clouds { points, cost }
 }
 
-/// Returns three GPU devices that use screening at any problem size: with the adapter's own tuning, with a
-/// discrete GPU's, and with a discrete GPU's in many small dispatches.
+/// Returns three GPU devices that screen (find the tiles that hold mass, and then skip the rest) at any
+/// problem size: with the adapter's own tuning, with a discrete GPU's, and with a discrete GPU's in many
+/// small dispatches.
 pub(super) fn gpus() -> Vec<Device> {
     static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
     let tunings: [fn(Tuning) -> Tuning; 3] = [
@@ -53,8 +54,9 @@ pub(super) fn gpus() -> Vec<Device> {
     DEVICES.get_or_init(open).clone()
 }
 
-/// Runs Sinkhorn-like passes designed to invalidate cached state: the bias drifts and jumps, a massless
-/// column gains mass, and the update sometimes differs from the one in the `PassHint`.
+/// Runs Sinkhorn-like passes designed to invalidate cached tile masks and kernels: the bias changes by small
+/// and large amounts, a massless column gains mass, and the next pass's bias sometimes differs from the one
+/// that the `PassHint` predicts.
 ///
 /// Returns all the softmins, and then all the mean costs and feature averages.
 fn iterate(operators: &dyn Operators) -> [Vec<f64>; 2] {

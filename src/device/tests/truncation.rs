@@ -21,8 +21,8 @@ fn accuracy(epsilon: f64) -> Accuracy {
     Accuracy { epsilon, tolerance: 1e-3, may_truncate: true }
 }
 
-/// Returns a bias that is hard to bound over a k-d cell: it rises by many ε across each cell, and has
-/// ripples, noise and columns with no mass.
+/// Returns a bias that the search for non-negligible tiles finds hard to bound over a k-d cell: it rises by
+/// many ε across each cell, and has ripples, noise and columns with no mass.
 fn steep_bias(geometry: &Geometry, columns: Side, epsilon: f64) -> Vec<f64> {
     let mut rng = Rng(1);
     let bias = |j: usize| {
@@ -74,8 +74,8 @@ fn a_pattern_leaves_out_less_than_its_tolerance() {
     }
 }
 
-/// A few rows may need far more than an equal share of the tile lists' memory, as the Gauss transform's
-/// lattice nodes do in the dense core of a cloud. Their lists must not be coarsened.
+/// A few rows may need far more than an equal share of the memory for lists of non-negligible tiles, as the
+/// Gauss transform's lattice nodes do in the dense core of a cloud. Their lists must not be coarsened.
 #[test]
 fn rows_with_many_partners_are_searched_as_finely_as_the_rest() {
     const COLUMNS: usize = 60_000;
@@ -95,8 +95,8 @@ fn rows_with_many_partners_are_searched_as_finely_as_the_rest() {
     assert_ne!(pattern.list(middle), pattern.list(middle + 1));
 }
 
-/// Tile lists and stored kernels are reused between passes, so this checks the softmin while the bias drifts,
-/// jumps, and gives mass to a column that had none.
+/// Lists of non-negligible tiles and stored kernels are reused between passes, so this checks the softmin
+/// while the bias changes slowly, jumps, and gives mass to a column that had none.
 fn softmins_stay_within_their_tolerance(devices: &[Device]) {
     let (epsilon, truncation_tolerance) = (5e-4, 1e-3);
     for geometry in [clouds(LENS, 2, Cost::SqEuclidean), clouds(LENS, 70, Cost::SqEuclidean), stored(LENS)] {
@@ -148,8 +148,8 @@ fn selections_miss_nothing(devices: &[Device]) {
     let pass = Pass { truncation_tolerance: 1e-3, ..Pass::exact(Side::A, epsilon, &bias) };
     let floors: Vec<f64> =
         reference.softmin(pass).unwrap().iter().map(|softmin| -softmin - 5.0 * epsilon).collect();
-    // Compare each row's sum of `score − floor`, which does not depend on how ties are broken or on whether
-    // an entry exactly at the floor is included.
+    // Compare each row's sum of `score − floor` over the selected pairs, which does not depend on how ties
+    // are broken or on whether an entry exactly at the floor is included.
     let sums = |entries: Vec<f64>| {
         let mut sums = vec![0.0; LENS[0]];
         entries.chunks(3).for_each(|entry| sums[entry[0] as usize] += entry[2] - floors[entry[0] as usize]);

@@ -43,7 +43,8 @@ class SamplesLoss(torch.nn.Module):
         p: The exponent of the cost |x - y|^p / p.
         blur: Sets the entropic strength to blur^p. For an MMD it is the kernel's width.
         reach: Sets the strength of both marginals' KL penalties to reach^p. None is balanced transport.
-        cost: A function from points (B, N, D) and (B, M, D) to costs (B, N, M), in place of |x - y|^p / p.
+        cost: A function from points (B, N, D) and (B, M, D) to costs (B, N, M), in place of |x - y|^p / p. A KeOps
+            formula for the distance, its square or half its square is accepted too.
         kernel: A function from points (B, N, D) and (B, M, D) to an MMD's kernel matrices (B, N, M). It also gets the
             keywords `blur`, `use_keops` and `ranges`.
         debias: If true, the loss is the Sinkhorn divergence. Otherwise it is the entropic transport objective.
@@ -92,8 +93,8 @@ class SamplesLoss(torch.nn.Module):
         try:
             answer = self._on_ferrot(arguments)
         except NotImplementedError as error:
-            # Fall back to GeomLoss only if `ferrot.pot.install` has replaced its class, because only then did the
-            # program ask for GeomLoss.
+            # For a feature that ferrot lacks, fall back to GeomLoss only if `ferrot.pot.install` has replaced its
+            # class, because only then did the program ask for GeomLoss.
             if not callable(geomloss_class := originals.get(NAME)):
                 raise
             count_passed_on(NAME, "GeomLoss", error)
@@ -124,7 +125,7 @@ class SamplesLoss(torch.nn.Module):
         return self.options._replace(backend=backend, verbose=self.verbose)
 
     def _metric(self) -> tuple[str, float]:
-        """Returns (ferrot's name for the metric, factor), where the cost is the factor times that metric."""
+        """Returns (ferrot's name for a metric, factor), where the ground cost is the factor times that metric."""
         if self.cost is None:
             return {1: "euclidean", 2: "sqeuclidean"}.get(self.p, f"power:{self.p}"), 1 / self.p  # type: ignore[call-overload]
         if (formula := str(self.cost).replace(" ", "")) not in FORMULAS:
@@ -134,7 +135,7 @@ class SamplesLoss(torch.nn.Module):
         return FORMULAS[formula]
 
     def _strengths(self, factor: float) -> Strengths:
-        """Returns the entropic and marginal strengths divided by `factor`, for a solve on the costs divided by it."""
+        """Returns epsilon = blur^p and rho = reach^p, each divided by `factor`, for a solve on costs divided by it."""
         return Strengths.of(
             self.blur**self.p / factor, None if self.reach is None else self.reach**self.p / factor, "KL"
         )
@@ -211,7 +212,7 @@ class SamplesLoss(torch.nn.Module):
             kernel = f"{self.loss}:{float(self.blur)!r}"
         else:
             # The solver's energy distance needs equal masses. So the lighter side gets the difference as one more
-            # point, at `centre`, and `extra` cancels that point's terms.
+            # point, at `centre`, and `extra` cancels that point's contribution to the loss.
             a, b, centre = a.double(), b.double(), x.detach().mean(1, keepdim=True)
             surplus = a.sum(1) - b.sum(1)
             extra = surplus * ((b * (y - centre).norm(dim=2)).sum(1) - (a * (x - centre).norm(dim=2)).sum(1))
@@ -223,7 +224,7 @@ class SamplesLoss(torch.nn.Module):
         return (values / 2 + extra).to(values)
 
     def _witness(self, a: Tensor, x: Tensor, b: Tensor, y: Tensor) -> Any:
-        """Returns an MMD's two potentials (its witness function at each cloud), as its gradients in the weights."""
+        """Returns an MMD loss's gradients in the weights: its witness function at `x`, and minus that at `y`."""
         with torch.enable_grad():
             a, b = (weights.detach().double().requires_grad_() for weights in (a, b))
             gradients = torch.autograd.grad(self._mmd(a, x.detach(), b, y.detach()).sum(), (a, b))

@@ -28,7 +28,9 @@ def align(
         basis: The embedding to measure distances in: a key of `obsm` or "X", or a pair with one for each assay. The two
             embeddings need have nothing in common.
         shared: A key of both objects' `obsm` with features that the assays do share, which makes the problem fused.
-        metric, reg, unbalanced, options: As in `ferrot.solve_gromov_sample`.
+        metric, reg, unbalanced, options: The distance within each assay (by default, hops in the graph of 30 nearest
+            neighbours), the strengths of the entropy and of the marginal penalties, and further arguments of
+            `ferrot.solve_gromov_sample`.
 
     Example:
         The second assay has the same four cells in reverse order, in two dimensions.

@@ -67,7 +67,7 @@ def elapsed(start: Any, end: Any) -> float:
 
 
 def masses_of(cells: Cells, obs: pd.DataFrame, all_obs: pd.DataFrame) -> _inputs.Array:
-    """Returns the mass that the set `cells` gives each row of `obs`: 1 or 0, unless `cells` is a series of masses.
+    """Returns a mass for each cell in `obs`: 1 if `cells` selects it and 0 if not, or its entry in a series of masses.
 
     `cells` may also name cells that are only in `all_obs`, such as those of other time points, and these are ignored.
     Raises ValueError for a name or a value that no cell has, or if no cell of `obs` is selected.

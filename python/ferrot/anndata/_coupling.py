@@ -61,15 +61,17 @@ class Coupling:
     def pull(self, cells: Cells = None, normalise: bool = True, *, by: str | None = None) -> Any:
         """Returns where a set of side b's cells comes from: a series of the mass that each cell of side a sends it.
 
-        `cells` or `by` selects one set or several, as in `push`. With `normalise`, the result for each set sums to 1.
+        `cells` gives a set by names, masses or a selection on `obs`, as in `push`. Alternatively `by` names a column of
+        `obs`, and each of its groups is a set. With `normalise`, the result for each set sums to 1.
         """
         return _transported(self.plan, self._sets(1, cells, by), self.obs_a.index, normalise)
 
     def fates(self, cells: Cells = None, *, by: str | None = None) -> Any:
         """Returns, for each cell of side a, the fraction of its mass that goes to a set of side b's cells.
 
-        `cells` or `by` selects one set or several, as in `push`, and several give a data frame. A cell with no mass has
-        NaN. With `by`, the fraction that goes to unlabelled cells is in no column.
+        `cells` gives a set by names, masses or a selection on `obs`, as in `push`. Alternatively `by` names a column of
+        `obs`, and each of its groups is a set. Several sets give a data frame. A cell with no mass has NaN. With `by`,
+        the fraction that goes to unlabelled cells is in no column.
         """
         fractions = _transported(self.plan.normalised(), self._sets(1, cells, by), self.obs_a.index, False)
         fractions.loc[~(self.plan.sum(1) > 0)] = np.nan
@@ -104,7 +106,7 @@ class Coupling:
         return pd.Series(entropies, names, name="entropy")
 
     def _sets(self, side: int, cells: Cells, by: str | None) -> pd.Series | pd.DataFrame:
-        """Returns the masses that `cells` or `by` gives the cells of `side` (0 for a, 1 for b).
+        """Returns each cell's mass on `side` (0 for a, 1 for b) in the set `cells`, or in each group of column `by`.
 
         One set gives a series, and several give a data frame with a column for each.
         """
@@ -162,7 +164,10 @@ def stored_coupling(result: OTResult, adata: Any, other: Any, key: str) -> Coupl
 
 
 def _transported(plan: LazyPlan, sets: pd.Series | pd.DataFrame, names: pd.Index, normalise: bool) -> Any:
-    """Returns `plan @ sets`, indexed by `names`. With `normalise`, each column that has mass is scaled to sum to 1."""
+    """Transports sets of cells, each a column of masses, through a plan: `plan @ sets`, indexed by `names`.
+
+    With `normalise`, each column of the result that has mass is scaled to sum to 1.
+    """
     transported = plan @ sets.to_numpy()
     if normalise:
         sums = transported.sum(0)

@@ -60,8 +60,8 @@ class TimeCourse:
         results = self.results[self.times.index(earlier) : self.times.index(later)]
         plan = results[0].lazy_plan
         for result in results[1:]:
-            # Multiplied by its number of rows, a plan holds each cell's descendants. So the mass that has reached a
-            # cell is passed on along that cell's row, and grows as that cell does.
+            # Multiplied by its number of rows, a plan has in each row the numbers of that cell's descendants. So the
+            # mass that has reached a cell is passed on along that cell's row, and grows as that cell does.
             plan = plan @ (result.lazy_plan * result.lazy_plan.shape[0])
         return coupling_of(plan, self.obs, self.obs, results)
 
@@ -137,13 +137,14 @@ def couple(
             ordered categorical.
         basis: The embedding to measure costs in: a key of `obsm`, or "X".
         growth: A column of `obs`, or a series, with each cell's expected number of descendants after one unit of time.
-            If the times are not numbers, each step is one unit. Among n cells, one with g descendants sends a mass of
-            about g / n.
+            None means 1 for every cell. If the times are not numbers, each step is one unit. Among n cells, one with g
+            descendants sends a mass of about g / n.
         growth_iterations: How many times each step is solved. Each solve after the first takes its growth rates from
-            the previous solve's posterior rates.
-        reg, unbalanced, scale_cost, options: As in `ferrot.solve_sample`. By default the earlier cells' masses may
-            deviate from their growth rates, and the later cells' masses are nearly fixed. `scale_cost` weights every
-            cell equally, whatever its growth.
+            the row sums of the previous solve's plan.
+        reg, unbalanced, scale_cost, options: The strengths of the entropy and of the (earlier, later) marginal
+            penalties, the statistic of the costs or the number that is their unit, and further arguments of
+            `ferrot.solve_sample`. By default the earlier cells' masses may deviate from their growth rates, and the
+            later cells' masses are nearly fixed. `scale_cost` weights every cell equally, whatever its growth.
 
     Example:
         Cells 0 and 1, of day 0, lie next to cells 3 and 2, of day 1.
@@ -171,7 +172,8 @@ def couple(
         expected, clouds = rates[rows] ** elapsed(start, end), (points.iloc[rows], points.iloc[columns])
         _check_spread(expected, start, end)
         # The later cells are a sample of the descendants, so they share the descendants' expected total mass equally. A
-        # sample says nothing about that total, so every growth iteration keeps it at `level`.
+        # sample says nothing about that total, so each repeat of the solve with updated growth rates keeps it at
+        # `level`.
         level, b = expected.mean(), np.full(len(columns), expected.mean() / len(columns))
         is_named, metric = isinstance(scale_cost, str), options.get("metric", "sqeuclidean")
         unit = of_points(*clouds, None, None, metric).cost_scale(str(scale_cost)) if is_named else scale_cost
@@ -207,12 +209,12 @@ def _check_spread(expected: Array, start: Any, end: Any) -> None:
 
 
 def descendants(result: OTResult) -> Array:
-    """Returns each earlier cell's number of descendants under a step's plan: n times its row sum, for n cells."""
+    """Returns each of n earlier cells' number of descendants at the next time point: n times its plan's row sum."""
     return result.marginal_a * len(result.marginal_a)
 
 
 def interpolated(result: OTResult, fraction: float, count: int, seed: int | np.random.Generator | None) -> pd.DataFrame:
-    """Returns `count` synthetic cells at this `fraction` (0 to 1) of the way through the step that `result` solves.
+    """Returns `count` synthetic cells at this `fraction` (0 to 1) of the way between the time points of `result`.
 
     The rows are indexed by the (earlier, later) pair of cells that each lies between.
     """

@@ -11,9 +11,9 @@ from .._inputs import Array, numbers
 
 # The approximate number of entries of the expression matrix that are made dense at a time (32 MiB in float64).
 BLOCK_ENTRIES = 2**22
-# The number of principal components on which two datasets are compared.
+# The number of joint principal components of gene expression on which a slice is compared with another dataset.
 COMPONENTS = 50
-# The most shared genes that the principal components are computed from. The most variable genes are kept.
+# The limit on the number of shared genes behind two datasets' joint principal components. The most variable are kept.
 MAX_GENES = 2_000
 
 

@@ -19,16 +19,19 @@ from .._inputs import Array
 from .._operators import Indices
 from .._plan import LazyPlan
 
-# The motion is fitted on at most this many random spots of each slice, since it has only 6 unknowns even in 3-D.
+# The rigid motion between two tissue slices is fitted on at most this many random spots of each slice, since it has
+# only 6 unknowns even in 3-D.
 FITTED_SPOTS = 1_500
-# The number of nearest spots over which expression is fitted as a linear function of position. The same neighbours
-# decide whether a position lies inside the tissue.
+# When tissue slices are registered, the number of nearest spots over which expression is fitted as a linear function of
+# position. The same neighbours decide whether a position lies inside the tissue.
 NEIGHBOURS = 24
-# The most Gauss-Newton steps in one call of `register`.
+# The most Gauss-Newton steps in one fit of the rigid motion between two tissue slices.
 MAX_STEPS = 50
-# The most times that the motion is fitted. Between fits, the features are standardised again on the slices' overlap.
+# The most times that the rigid motion between two tissue slices is fitted. Between fits, the expression features are
+# standardised again on the slices' overlap.
 MAX_ROUNDS = 3
-# If each slice covers at least this fraction of the other's spots, no spot is left out of the coupling.
+# If each of two registered tissue slices covers at least this fraction of the other's spots, they count as overlapping
+# wholly, and no spot is left out of their coupling.
 WHOLE_OVERLAP = 0.9
 
 Mask = NDArray[np.bool_]
@@ -51,7 +54,7 @@ class Slice:
 
 @dataclass(frozen=True)
 class RigidFit:
-    """The result of registering the moving slice onto the fixed slice.
+    """The result of rigidly registering one tissue slice (the moving one) onto another (the fixed one).
 
     Attributes:
         positions: The moving slice's spots after the rigid motion.
@@ -71,7 +74,7 @@ class RigidFit:
 def fit_motion(
     fixed: Array, moving: Array, features: Features, features_on: Callable[[tuple[Mask, Mask]], Features]
 ) -> RigidFit:
-    """Refines the roughly aligned positions `moving` against `fixed`, and finds where the two slices overlap.
+    """Rigidly refines a tissue slice's roughly aligned spots `moving` against `fixed`, and finds the slices' overlap.
 
     `features_on` takes a mask of each slice's spots, and returns the features standardised on those spots.
     """
@@ -142,7 +145,8 @@ def register(fixed: Slice, moving: Slice) -> tuple[Array, float]:
         expected, slopes = _local_fits(fixed, near[inside], spots[inside])
         expected, observed = expected - expected.mean(0), sample.features[inside] - sample.features[inside].mean(0)
         gains = np.maximum((expected * observed).sum(0), 0) / np.maximum((expected**2).sum(0), np.finfo(float).tiny)
-        # `velocities` is the derivative of each spot's position in each unknown: the translations, then the rotations.
+        # `velocities` is the derivative of each spot's position in each parameter of the rigid motion: the
+        # translations, then the rotations.
         shifts = np.broadcast_to(np.eye(dimension), (len(slopes), dimension, dimension))
         velocities = np.concatenate([shifts, np.einsum("sd,tde->ste", spots[inside] - centre, generators)], axis=1)
         changes = (velocities @ slopes * gains).transpose(0, 2, 1)

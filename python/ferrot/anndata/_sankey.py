@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-# The width of a bar, as a fraction of the distance between two time points.
+# The width of a bar in the Sankey diagram, as a fraction of the distance between two time points.
 BAR_WIDTH = 0.05
-# The total height of the gaps around one time point's bars, whose own heights sum to 1.
+# The total height of the gaps around one time point's bars in the Sankey diagram, whose own heights sum to 1.
 GAP_HEIGHT = 0.15
 
 
 def draw_sankey(
     times: Sequence[Any], tables: Sequence[pd.DataFrame], counts: Sequence[pd.Series], threshold: float, axes: Any
 ) -> Any:
-    """Draws the diagram on `axes`, or on a new figure if that is None, and returns the axes.
+    """Draws a Sankey diagram of cell groups over time on `axes`, or on a new figure if None, and returns the axes.
 
     Args:
         tables: For each step, the mass that goes from each earlier group (rows) to each later group (columns).

@@ -14,7 +14,7 @@ from ._coupling import Coupling, stored_coupling
 from ._genes import shared_components
 from ._rigid import Features, fit_motion, procrustes
 
-# The `reference_cells` that standardise each object's genes on all of its own cells.
+# Selects all cells of both AnnData objects, so that each one's genes are standardised on all of its own cells.
 EVERY_CELL = (slice(None), slice(None))
 
 
@@ -43,8 +43,9 @@ def align_slices(
             both slices have. Anything else is a key of both objects' `obsm`.
         alpha: The weight of the spatial distances, from 0 to 1. Expression has the weight 1 - alpha. Both are scaled to
             cost about 1 between random spots.
-        reg, unbalanced, options: As in `ferrot.solve_gromov_sample`. Tissue that only one slice has is detected and
-            left out, unless `unbalanced` is None, `alpha` is 1, or the weights `a` or `b` are given.
+        reg, unbalanced, options: The strengths of the entropy and of the marginal penalties (None is balanced), and
+            further arguments of `ferrot.solve_gromov_sample`. Tissue that only one slice has is detected and left out,
+            unless `unbalanced` is None, `alpha` is 1, or the weights `a` or `b` are given.
 
     Example:
         The second slice is the first one, rotated by 180 degrees and shifted.
@@ -115,7 +116,10 @@ def map_to_slice(
     Args:
         basis: The cells' embedding: a key of `adata.obsm`, or "X".
         spatial: The key of `other.obsm` with the spots' coordinates.
-        shared, alpha, reg, unbalanced, options: As in `align_slices`.
+        shared, alpha: The features to compare ("X" for expression, or a key of both objects' `obsm`), and the weight of
+            the distances, from 0 to 1. The features have the weight 1 - alpha.
+        reg, unbalanced, options: The strengths of the entropy and of the marginal penalties (None is balanced), and
+            further arguments of `ferrot.solve_gromov_sample`.
 
     Example:
         Each cell and each spot expresses one gene, and the cells are in reverse order.
@@ -147,8 +151,8 @@ def _variance(points: Any, name: str) -> float:
 def _features(adata: Any, other: Any, shared: str, reference_cells: tuple[Any, Any] | None = EVERY_CELL) -> Features:
     """Returns the features to compare both objects on, scaled to a mean squared distance of 1 between cells.
 
-    For a `shared` of "X", they are `shared_components`, standardised on `reference_cells`. Otherwise they are
-    `obsm[shared]`.
+    For a `shared` of "X", they are the principal components of the shared genes, standardised on each object's
+    `reference_cells`, or for None on both objects together. Otherwise they are `obsm[shared]`.
     """
     x, y = (
         shared_components(adata, other, reference_cells)

@@ -37,7 +37,8 @@ def validate(
         time: The column of `obs` with each cell's time.
         cells: The largest sample size. A sample has at most half as many cells as the held-out time point.
         seed: Seeds the sampling.
-        times, basis, options: As in `couple`. Nothing is stored in `uns`.
+        times, basis, options: The time points in order (by default all), the embedding (a key of `obsm`, or "X"), and
+            further arguments of `couple`. Nothing is stored in `uns`.
 
     Example:
         The cells move at a constant speed, so interpolation predicts day 1 exactly.

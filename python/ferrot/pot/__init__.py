@@ -2,7 +2,8 @@
 
 Signatures, defaults, conventions and log keys are those of POT 0.9.7. Results are arrays of the arguments' library
 (NumPy, PyTorch or JAX), and PyTorch tensors keep their gradients. `numItermax` and `max_iter` can only raise ferrot's
-own limit of 10,000 iterations, except in proximal steps and free-support barycenters.
+own limit of 10,000 iterations, except where the outer loop is in Python: in proximal and some unbalanced
+Gromov-Wasserstein solves, free-support barycenters and `optim`.
 
 A function or an option that ferrot lacks runs on POT if that is installed, and otherwise raises NotImplementedError.
 `install()` redirects packages that import POT themselves, and `calls()` lists which calls ran on which library.

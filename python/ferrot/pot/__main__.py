@@ -22,7 +22,7 @@ def _print_calls() -> None:
 
 
 def main() -> None:
-    """Parses the command line, calls `install`, and runs the script or module as `__main__`."""
+    """Runs the script or module on the command line as `__main__`, with ferrot in the place of POT and GeomLoss."""
     parser = argparse.ArgumentParser(
         "python -m ferrot.pot",
         description="Runs a program with ferrot in the place of POT and of GeomLoss's SamplesLoss.",

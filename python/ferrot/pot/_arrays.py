@@ -62,21 +62,24 @@ def check_masses(a: Any, b: Any) -> None:
 
 
 class Library:
-    """The array library, device and float type of one call's arguments, with conversions to and from working arrays.
+    """The array library (NumPy, PyTorch or JAX), device and float type of the arguments of one call.
+
+    It converts the arguments to float64 *working arrays* to compute on, and converts the results back.
 
     Attributes:
         template: The first argument that is a PyTorch tensor or a JAX array, or None if the results are for NumPy.
         differentiates: Whether any argument needs a gradient, in which case working arrays are PyTorch tensors.
-        type_name: The float type of the results, such as "float32". By default it is the widest among the arguments.
+        type_name: The float type of the results, such as "float32". It is the widest among the arguments, unless
+            `typed_as` is given.
     """
 
     def __init__(self, *arguments: Any, typed_as: Any = None, strengths: Sequence[Any] = ()) -> None:
-        """Inspects the array `arguments` of a call. Anything that is not an array is ignored.
+        """Finds the results' array library and float type from a call's `arguments`, and ignores non-arrays.
 
         Args:
             typed_as: An array that alone decides the float type of the results.
-            strengths: Parameters such as `reg` and `reg_m`, each one value or a sequence. They affect only `template`
-                and `differentiates`, and only if they need gradients.
+            strengths: Parameters such as `reg` and `reg_m`, each one value or a sequence. One that needs a gradient
+                makes the call differentiable and its results tensors. None of them affects the float type.
         """
         arrays = [array for array in arguments if hasattr(array, "dtype") and not is_absent(array)]
         learnt_strengths = [
@@ -102,9 +105,10 @@ class Library:
         return values.to("cpu", torch.float64) if is_tensor(values) else torch.tensor(host(values, name))
 
     def weights(self, a: Any, b: Any, lengths: Sequence[int]) -> tuple[Any, Any]:
-        """Returns the weights `a` and `b` as working arrays, checked against each side's number of points in `lengths`.
+        """Returns the weights `a` and `b` as float64 arrays, checked against each side's number of points in `lengths`.
 
-        Absent weights become uniform. Half-precision weights are rescaled to remove the rounding error of their sum.
+        Weights that are None or empty become uniform. Half-precision weights are rescaled to remove the rounding error
+        of their sum.
         """
         given: list[Any] = [None if is_absent(side) else side for side in (a, b)]
         rescale_half_precision = _inputs.rescale_half_precision(
@@ -128,10 +132,11 @@ class Library:
         pullback: Callable[[Array], Sequence[Any]],
         smooth: Callable[..., Any] | None = None,
     ) -> Any:
-        """Returns `value` as a working array that autograd treats as a function of `inputs`.
+        """Returns `value` as a tensor that autograd treats as a function of `inputs`, if the call needs gradients.
 
-        `pullback` maps the gradient in `value` to the gradient in each input. `smooth` recomputes `value` from the
-        inputs by differentiable operations, for higher derivatives. Without `smooth`, a second derivative raises.
+        Otherwise it is a NumPy array. `pullback` maps the gradient in `value` to the gradient in each input. `smooth`
+        recomputes `value` from the inputs by differentiable operations, for higher derivatives. Without `smooth`, a
+        second derivative raises.
         """
         if not self.differentiates:
             return np.asarray(value, np.float64)
@@ -159,7 +164,7 @@ class Library:
         return value + self.attach(0.0, inputs, lambda _: [np.zeros(np.shape(array)) for array in inputs])
 
     def out(self, values: Any) -> Any:
-        """Converts a working array or a NumPy array to the caller's array library, device and float type."""
+        """Converts a result, computed in NumPy or PyTorch, to the caller's array library, device and float type."""
         if is_tensor(self.template):
             torch = sys.modules["torch"]
             tensor = values if is_tensor(values) else torch.as_tensor(np.require(values, requirements=["C", "W"]))
@@ -169,7 +174,7 @@ class Library:
         return np.asarray(values, self.type_name)[()]
 
     def stacked(self, values: Sequence[Any], axis: int = 0) -> Any:
-        """Stacks working arrays along `axis`, and converts the result to the caller's library and float type."""
+        """Stacks computed arrays along `axis`, and converts the result to the caller's array library and float type."""
         return self.out(array_module(values[0]).stack(list(values), axis))
 
     def sparse(self, masses: Array, rows: Any, columns: Any, shape: tuple[int, int]) -> Any:

@@ -20,8 +20,8 @@ from ._arrays import Library
 from ._conventions import positive, strengths, with_log
 from ._transport import LinearProblem, Stopping, Terms, solve_all
 
-# The residual to which each plan is solved in one step of `free_support`. The resulting error in a point's position is
-# about this fraction of the cloud's size.
+# The marginal error to which each plan is solved in one step of a free-support barycenter's iteration. The resulting
+# error in a point's position is about this fraction of the cloud's size.
 STEP_TOLERANCE = 1e-6
 
 
@@ -32,7 +32,8 @@ class FixedSupport:
     Attributes:
         scalings: Computes (log u, log v), the log Sinkhorn scalings of the plan from each histogram to the barycenter.
             u is on the histogram's side, and both arrays have a row for each histogram.
-        masses: The barycenter's masses as a working array, with gradients if the inputs need them.
+        masses: The barycenter's masses in float64: a tensor with gradients if the inputs need them, or else a NumPy
+            array.
     """
 
     library: Library
@@ -41,11 +42,11 @@ class FixedSupport:
     masses: Any
 
     def to_result(self, shape: tuple[int, ...], log: bool, keys: Sequence[str] = ()) -> Any:
-        """Returns the barycenter's masses in the given `shape` as the caller's array, and POT's log too if `log`.
+        """Returns the barycenter's masses in the given `shape` as the caller's array, or (masses, log) if `log`.
 
-        `keys` are the two log keys for the scalings, or empty to leave those out. ("U", "V") stores the scalings
-        themselves as an image for each histogram, with U on the barycenter's side. Any other pair stores log u and
-        log v with a column for each histogram.
+        `keys` name the two Sinkhorn scalings in POT's log dictionary, or are empty to leave those out. ("U", "V")
+        stores the scalings themselves as an image for each histogram, with U on the barycenter's side. Any other pair
+        stores log u and log v with a column for each histogram.
         """
 
         def entries() -> dict[str, Any]:
@@ -65,7 +66,8 @@ def _solve(
 ) -> BarycenterResult:
     """Runs the native barycenter solver, and warns if it did not converge.
 
-    `settings` is (metric, reg, marginal penalty, whether to debias).
+    `weights` weight the `measures` in the objective. `support` is the barycenter's fixed support, as a cost matrix or a
+    grid. `settings` is (metric, reg, marginal penalty, whether to debias).
     """
     solver = _solver.solver(stopping.options(library))
     report = solver.barycenter(measures, _inputs.vector("weights", detached(weights), len(measures)), support, settings)
@@ -80,7 +82,8 @@ def histogram_barycenter(
     """Solves for the entropic barycenter of the histograms in the columns of `A`, under the cost matrix `M`.
 
     `M` has a row for each point of the histograms and a column for each point of the barycenter. `reg_m` is the
-    strength of the KL penalties on the marginals, and inf is balanced.
+    strength of the KL penalties on the marginals, and inf is balanced. `weights` weight the histograms, equally if
+    None. `debiased` uses the Sinkhorn divergence.
     """
     library = Library(A, M, strengths=(weights, reg, reg_m))
     histograms, costs = _inputs.table("A", detached(A)).T, _inputs.costs("M", detached(M))
@@ -203,7 +206,7 @@ def free_support(
     stopping: Stopping,
     log: bool | None,
 ) -> Any:
-    """Returns the points of a free-support barycenter of `clouds`, and POT's log too if `log`.
+    """Returns the points of a free-support barycenter of `clouds`, or (points, POT's log dictionary) if `log`.
 
     Starting from `start`, each step solves transport to every cloud and moves each point to the `weights`-weighted sum
     of its barycentric projections. It stops once a step's squared displacements sum to at most `stopping.tol`, or after

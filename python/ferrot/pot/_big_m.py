@@ -10,18 +10,22 @@ import numpy as np
 
 from .._inputs import Array
 
-# If the potentials reach this size, in cost units, the cost matrix is searched for big-M costs, which must exceed it.
+# If a solve's potentials reach this size, in cost units, the cost matrix is searched for big-M costs (huge values that
+# stand for "forbidden") to cap. Only a cost above this size can count as one.
 HUGE_POTENTIAL = 1e7
-# A cost counts as big-M only if it is over this many times every ordinary cost, and over this many times `reg`.
+# A cost counts as big-M (a huge value that stands for "forbidden") only if it is over this many times every ordinary
+# cost, and over this many times `reg`.
 MIN_BIG_M_GAP = 1e6
-# A pair whose reduced cost is this many times `reg` gets negligible mass, since exp(-50) is about 2e-22.
+# The margin, in multiples of `reg`, by which a capped big-M ("forbidden") cost exceeds each step of a detour around it.
+# The entropic plan then gives that pair negligible mass, since exp(-50) is about 2e-22.
 NEGLIGIBLE_EXPONENT = 50
-# After capping, big-M costs keep their ratios to the smallest big-M cost, but only up to this ratio.
+# When big-M costs (huge values that stand for "forbidden") are scaled down for a solve, each keeps its ratio to the
+# smallest of them, but only up to this ratio.
 MAX_BIG_M_RATIO = 1e2
 
 
 def with_lower_big_m(costs: Array, reg: float) -> Array | None:
-    """Returns `costs` with the big-M entries reduced to a size that still gives the same plan.
+    """Returns `costs` with the big-M entries (huge values for "forbidden") reduced to a size that plans still avoid.
 
     Returns None if there are no big-M entries, if they are already small enough, or if a huge cost is negative.
     """
@@ -30,8 +34,8 @@ def with_lower_big_m(costs: Array, reg: float) -> Array | None:
     if len(gaps) == 0 or costs.min() < -sizes[gaps[0]]:
         return None
     ordinary, least = sizes[gaps[0] : gaps[0] + 2]
-    # `enough` exceeds the cost of any detour around a big-M pair: a detour has at most min(N, M) steps, and each adds
-    # at most twice the largest ordinary cost.
+    # `enough`, the new value of the smallest big-M cost, exceeds the cost of any detour around a big-M pair: a detour
+    # has at most min(N, M) steps, and each adds at most twice the largest ordinary cost.
     enough = min(costs.shape) * (2 * ordinary + NEGLIGIBLE_EXPONENT * reg) or 1.0
     if enough >= least:
         return None

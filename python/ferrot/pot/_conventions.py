@@ -1,4 +1,4 @@
-"""Validates arguments and builds logs the way POT's functions do."""
+"""Validates arguments and builds log dictionaries the way POT's functions do."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -42,7 +42,7 @@ def choice(name: str, given: Any, known: Sequence[str]) -> str:
 
 
 def matrix(library: Library, values: Any, name: str = "M") -> Any:
-    """Returns a cost matrix as a working array, except that float32 stays float32 if no gradient is needed."""
+    """Returns a cost matrix as a float64 tensor if the call needs gradients, or else in NumPy, keeping float32."""
     found = library.to_working(values, name) if library.differentiates else host(values, name, keep_f32=True)
     if found.ndim != 2:
         raise ValueError(f"{name}: must be a matrix, not of shape {tuple(found.shape)}")
@@ -50,7 +50,7 @@ def matrix(library: Library, values: Any, name: str = "M") -> Any:
 
 
 def costs_between(library: Library, X_a: Any, X_b: Any, metric: Any) -> Any:
-    """Returns the `costs` of a `LinearProblem` between two point clouds.
+    """Returns the costs between two point clouds, in either of the forms that a `LinearProblem` accepts.
 
     That is the tuple (x, y, metric), which needs no N x M memory, if ferrot has the metric and no gradient is needed.
     Otherwise it is the cost matrix.
@@ -65,7 +65,7 @@ def with_log(value: Any, log: Any, entries: Callable[[], dict[str, Any]]) -> Any
 
 
 def merged_logs(logs: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """Merges the logs of one solve for each column of `b` into a single log.
+    """Merges the log dictionaries of several solves, one for each column of the weights `b`, into one.
 
     Vectors become the columns of a matrix. Iteration counts and errors become their maximum.
     """

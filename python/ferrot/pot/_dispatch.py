@@ -20,15 +20,16 @@ UNCOUNTED = ("ot.backend", "ot.utils")
 
 
 def refuse(what: str) -> NoReturn:
-    """Raises NotImplementedError for the missing feature `what`. `serving` then retries on POT, if installed."""
+    """Raises NotImplementedError for the missing feature `what`, so that the call falls back to POT, if installed."""
     raise NotImplementedError(f"ferrot.pot does not implement {what}; with `pip install pot`, POT runs it")
 
 
 def serving(module: str) -> Callable[[Callable[Parameters, Answer]], Callable[Parameters, Answer]]:
     """Returns a decorator that registers a function as the replacement of its namesake in POT's `module`.
 
-    `module` is a name such as "ot.lp". The decorated function counts its calls for `calls()`. If it raises one of
-    `fallback_errors` and POT is installed, POT's function runs in its place.
+    `module` is a name such as "ot.lp". The decorated function counts its calls for `calls()`. If it raises
+    NotImplementedError (or ValueError, after `install`) and POT is installed, POT's function runs in its place. Neither
+    applies to a call from within `ferrot.pot`.
     """
 
     def serve(function: Callable[Parameters, Answer]) -> Callable[Parameters, Answer]:
@@ -61,7 +62,7 @@ def serving(module: str) -> Callable[[Callable[Parameters, Answer]], Callable[Pa
 def counted(function: Callable[..., Any]) -> Callable[..., Any]:
     """Wraps one of POT's own functions so that `calls()` counts its calls.
 
-    A function from `UNCOUNTED` or from another package, or one that is already wrapped, is returned unchanged.
+    A function from `ot.backend`, `ot.utils` or another package, or one that is already wrapped, is returned unchanged.
     """
     module = function.__module__ or ""
     if not module.startswith("ot.") or module in UNCOUNTED or hasattr(function, "__wrapped__"):

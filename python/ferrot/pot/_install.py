@@ -17,11 +17,12 @@ from typing import Any
 from .._switching import originals
 from ._dispatch import counted, fallback_errors, served
 
-# The ferrot module that stands in for each package that a program may import.
+# The ferrot module that `install` substitutes for POT (`ot`) and for GeomLoss, by import name.
 ALIASES = {"ot": "ferrot.pot", "geomloss": "ferrot.geomloss"}
 
 
-# The functions that `install` does not replace: they call no ferrot solver, and POT's versions are at least as fast.
+# The POT functions that `install` leaves in place although ferrot has versions of them: they call no ferrot solver, and
+# POT's versions are at least as fast.
 LEFT_TO_POT = (
     "ot.utils.dist",
     "ot.lp.emd_1d",

@@ -39,7 +39,8 @@ def _check_power(p: float) -> None:
 def _monotone(x: Any, y: Any, a: Any, b: Any, p: float) -> tuple[Any, SparsePlan]:
     """Returns the cost under |x - y|^p, and the plan, of the monotone matching of points `x` and `y` on a line.
 
-    The points and their weights `a` and `b` are working arrays of one axis. `b` is rescaled to the mass of `a`.
+    The points and their weights `a` and `b` are float64 vectors, in NumPy or PyTorch. `b` is rescaled to the mass of
+    `a`.
     """
     _check_power(p)
     weights = np.concatenate([host(a), host(b)])
@@ -63,9 +64,10 @@ def _monotone(x: Any, y: Any, a: Any, b: Any, p: float) -> tuple[Any, SparsePlan
 def _emd_1d(
     x_a: Any, x_b: Any, a: Any, b: Any, metric: str, p: float, dense: bool, checks_masses: bool
 ) -> tuple[Any, ...]:
-    """Solves transport on a line.
+    """Solves exact transport between the points `x_a` and `x_b` on a line, by sorting.
 
-    Returns the cost, a function that builds the plan, and the rows and the columns of the plan's entries.
+    Returns the cost, a function that builds the plan, and the rows and the columns of the plan's entries. `b` is
+    rescaled to the mass of `a`, but with `checks_masses` a difference beyond rounding raises.
     """
     library = Library(x_a, x_b, a, b)
     x, y = library.to_working(x_a, "x_a"), library.to_working(x_b, "x_b")
@@ -166,9 +168,9 @@ def wasserstein_1d(
 def partial_wasserstein_1d(x_a: Any, x_b: Any, n_transported_samples: int | None = None, p: float = 1) -> Any:
     """Solves partial transport between points of unit mass on a line, for every number of matched pairs at once.
 
-    Returns (indices into `x_a`, indices into `x_b`, added costs), with up to `n_transported_samples` entries each. The
-    optimal matching of k pairs uses the first k indices of each side, and its cost under |x - y|^p is the sum of the
-    first k added costs.
+    Returns (indices into `x_a`, indices into `x_b`, added costs), with up to `n_transported_samples` entries each, or
+    for None as many as the smaller side has points. The optimal matching of k pairs uses the first k indices of each
+    side, and its cost under |x - y|^p is the sum of the first k added costs.
     """
     _check_power(p)
     x, y = host(x_a, "x_a").ravel(), host(x_b, "x_b").ravel()
@@ -180,8 +182,8 @@ def partial_wasserstein_1d(x_a: Any, x_b: Any, n_transported_samples: int | None
         segment, mask = positions[start:stop], is_x[start:stop]
         return float((np.abs(segment[mask] - segment[~mask]) ** p).sum())
 
-    # A heap of (added cost, left, right). The best pair to add always has only matched points between its two ends, and
-    # adding it rematches those points in order.
+    # A heap of the pairs that could be matched next, as (added cost, left end, right end) in sorted order. The best
+    # pair to add always has only matched points between its two ends, and adding it rematches those points in order.
     candidates: list[tuple[float, int, int]] = []
 
     def push_candidate(left: int, right: int) -> None:

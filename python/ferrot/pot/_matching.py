@@ -23,8 +23,8 @@ from ._transport import LinearProblem, Stopping, Terms, Transport, plan_pullback
 
 # The marginal strengths (rho_a, rho_b) of a semi-relaxed problem: the first marginal is fixed and the second is free.
 SEMIRELAXED = (math.inf, 0.0)
-# The smallest tolerance passed to the native solver. POT's tolerances bound only the Euclidean norm of the plan's last
-# change, whereas ferrot's residual also includes errors in mass and from rounding.
+# The smallest tolerance passed to the native Gromov-Wasserstein solver. POT's tolerances bound only the Euclidean norm
+# of the plan's last change, whereas ferrot's residual also includes errors in mass and from rounding.
 FINEST_TOLERANCE = 1e-8
 
 
@@ -42,7 +42,8 @@ class Matching:
     host_plan: Array
     residual: float
     iterations: int
-    # The plan's distortion if the solver has already summed it in float64, or None if it must be computed here.
+    # The plan's Gromov-Wasserstein distortion if the solver has already summed it in float64, or None if it must be
+    # computed here.
     distortion: float | None = None
 
     @cached_property
@@ -58,7 +59,7 @@ class Matching:
 
     @cached_property
     def plan(self) -> Any:
-        """The plan as a working array.
+        """The Gromov-Wasserstein plan in float64: a tensor if the call needs gradients, or else a NumPy array.
 
         An entropic plan that is balanced or partial is differentiable in the inputs. Any other plan is a constant,
         which by the envelope theorem still gives the whole objective the right gradient.
@@ -88,7 +89,7 @@ class Matching:
 
     @cached_property
     def parts(self) -> tuple[Any, ...]:
-        """The objective's quadratic term and its linear term, as two separate working arrays.
+        """The fused Gromov-Wasserstein objective's two terms: (alpha times the distortion, (1 - alpha) <M, plan>).
 
         The envelope theorem holds only for the whole objective. So where `plan` is a constant, a gradient of one term
         that would need the plan's derivative raises NotImplementedError.
@@ -109,7 +110,10 @@ class Matching:
 
     @cached_property
     def cost(self) -> Any:
-        """The sum of the quadratic and the linear term. Its gradient is valid only as part of the whole objective."""
+        """The distortion term plus the feature term of Gromov-Wasserstein, without the entropy or the penalties.
+
+        Its gradient is valid only as part of the whole objective.
+        """
         problem = self.problem
         if not problem.library.differentiates:
             return sum(problem.terms(self.host_plan, self.distortion))
@@ -117,9 +121,10 @@ class Matching:
 
     @cached_property
     def value(self) -> Any:
-        """The quadratic plus the linear term of a plan of fixed mass, with its gradients in the weights too.
+        """The Gromov-Wasserstein objective without its entropy, for a balanced, semi-relaxed or partial plan.
 
-        Where `plan` is a constant, those gradients are the potentials of the linearised problem.
+        It has gradients in the weights too. Where `plan` carries none, they are the potentials of the linearised
+        problem.
         """
         value, problem = self.cost, self.problem
         if self._differentiates_plan or not any(map(_inputs.needs_gradient, (problem.p, problem.q))):
@@ -127,13 +132,13 @@ class Matching:
         return value + problem.library.attach(0.0, (problem.p, problem.q), self._weight_gradients)
 
     def _weight_gradients(self, outer: Array) -> list[Array]:
-        """Returns `outer` times the value's gradient in each side's weights, centred if the problem is balanced."""
+        """Backpropagates `outer`, a gradient in the value, to each side's weights, centred if balanced."""
         gradients = self.linearised.solved.weight_gradients()
         return [outer * (gradient - gradient.mean() if self.terms.is_balanced else gradient) for gradient in gradients]
 
 
 def initial_plan(problem: Quadratic, start: Any, mass: float | None) -> Array:
-    """Returns the plan to start from: `start` after validation, or for None or "product" the product of the weights.
+    """Returns the first Gromov-Wasserstein plan: `start`, validated, or for None or "product" the weights' product.
 
     The product plan is scaled to `mass`, or to the mass of `p` if that is None.
     """
@@ -191,7 +196,11 @@ def solve_fixed_mass(problem: Quadratic, terms: Terms, start: Any, stopping: Sto
 def _iterate(
     problem: Quadratic, terms: Terms, plan: Array, step: Callable[[Array], Array], stopping: Stopping
 ) -> Matching:
-    """Repeats `step` on `plan` until the Euclidean norm of the change is within the tolerance, or up to the limit."""
+    """Runs a Gromov-Wasserstein outer loop, which repeats `step` on `plan` until the plan stops changing.
+
+    It stops once the Euclidean norm of the change is within `stopping.tol`, or after `stopping.max_iter` steps, by
+    default 1,000.
+    """
     count, change, tolerance = 0, math.inf, max(stopping.tol or 0, FINEST_TOLERANCE / 100)
     while count < (stopping.max_iter or 1000) and change > tolerance:
         last, plan, count = plan, step(plan), count + 1
@@ -204,7 +213,7 @@ def _iterate(
 
 
 def solve_proximal(problem: Quadratic, terms: Terms, epsilon: float, start: Any, stopping: Stopping) -> Matching:
-    """Solves a balanced or semi-relaxed problem with no entropy by mirror descent, with the step size 1 / epsilon.
+    """Solves balanced or semi-relaxed Gromov-Wasserstein with no entropy, by mirror descent in steps of 1 / epsilon.
 
     Each step minimises <gradient, T> + epsilon KL(T | previous T) under the marginal constraints.
     """
@@ -230,9 +239,10 @@ def solve_proximal(problem: Quadratic, terms: Terms, epsilon: float, start: Any,
 def solve_unbalanced(problem: Quadratic, terms: Terms, start: Any, stopping: Stopping) -> Matching:
     """Solves unbalanced Gromov-Wasserstein, with KL penalties between tensor squares.
 
-    Each (strength, m, r) of `divergences` adds strength / 2 times KL(m x m | r x r) to the objective. The native solver
-    handles entropic problems with no feature costs. It multiplies the linear term by the plan's mass and POT does not,
-    so fused problems, like those with no entropy, are solved here by alternating minimisation.
+    Each marginal, and the plan, adds half its strength times KL(m x m | r x r) to the objective, where m is that
+    measure and r its reference. The native solver handles entropic problems with no feature costs. It multiplies the
+    linear term by the plan's mass and POT does not, so fused problems, like those with no entropy, are solved here by
+    alternating minimisation.
     """
     on_host, alpha = problem.on_host, float(problem.on_host.alpha)
     first = initial_plan(on_host, start, math.sqrt(on_host.p.sum() * on_host.q.sum()))
@@ -256,9 +266,9 @@ def solve_unbalanced(problem: Quadratic, terms: Terms, start: Any, stopping: Sto
 
 
 def divergences(problem: Quadratic, terms: Terms, plan: Any) -> list[tuple[float, Any, Any]]:
-    """Returns (strength, measure, reference) for each KL term of an unbalanced problem: both marginals, then the plan.
+    """Returns (strength, measure, reference) for each KL term of unbalanced Gromov-Wasserstein.
 
-    A term whose strength is 0 or infinite is left out.
+    The terms are those of both marginals, then of the plan. One whose strength is 0 or infinite is left out.
     """
     pairs = ((plan.sum(1), problem.p), (plan.sum(0), problem.q), (plan, problem.p[:, None] * problem.q))
     return [
@@ -274,7 +284,7 @@ def relative_entropy(measure: Any, reference: Any) -> Any:
 
 
 def partial_terms(reg: float, a: Any, b: Any, mass: Any) -> Terms:
-    """Returns the `Terms` of partial transport of `mass` between the weights `a` and `b`.
+    """Returns the entropy and the constraints (`Terms`) for partial transport of `mass` between weights `a` and `b`.
 
     A `mass` of None means the smaller of the two sides' total masses.
     """

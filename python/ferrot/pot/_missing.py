@@ -78,7 +78,8 @@ class _Absent(type):
 def _find(module: str, name: str) -> Any:
     """Returns the object for `ot.<module>.<name>`: POT's own, a stand-in or a placeholder.
 
-    Raises AttributeError for a private name, and for one that POT does not have.
+    A stand-in is ferrot's small version of a helper, and a placeholder raises when called. Both are for when POT is not
+    installed. Raises AttributeError for a private name, and for one that POT is known not to have.
     """
     path = f"{module}.{name}".lstrip(".")
     if name.startswith("_"):
@@ -100,7 +101,10 @@ def _find(module: str, name: str) -> Any:
 
 
 def lookup(module: str) -> Callable[[str], Any]:
-    """Returns the module-level `__getattr__` for the submodule `module`, such as "lp", or "" for the package itself."""
+    """Returns a module-level `__getattr__` that resolves the POT names that ferrot does not implement.
+
+    `module` is a submodule, such as "lp", or "" for the package itself.
+    """
     return partial(_find, module)
 
 

@@ -11,7 +11,8 @@ from ._transport import LinearProblem, Stopping, Terms, Transport
 def solve_against(library: Library, costs: Any, a: Any, b: Any, terms: Terms, c: Any, stopping: Stopping) -> Transport:
     """Solves transport with the entropy reg KL(plan | c) for the reference measure `c`, an N x M matrix.
 
-    That equals the counting entropy on the costs `M - reg log c`. If `c` is None, the entropy is the one in `terms`.
+    It is solved with the entropy sum P (log P - 1) on the costs `M - reg log c`. If `c` is None, the entropy is the one
+    in `terms`.
     """
     if c is None or terms.reg == 0:
         return LinearProblem(library, costs, a, b, terms).solve(stopping)

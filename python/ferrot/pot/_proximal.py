@@ -16,29 +16,30 @@ from .._inputs import Array
 from .._operators import reciprocal
 from ._quadratic import Quadratic
 
-# The Sinkhorn iterations in each proximal step. Using more does not lower the final objective.
+# The Sinkhorn iterations in each proximal step of batched Gromov-Wasserstein. Using more does not lower the final
+# objective.
 SINKHORN_ITERATIONS = 30
-# The lower bound on the log of a kernel entry, once the kernel is scaled so that the largest entry of each row and of
-# each column is 1. It keeps the Sinkhorn scalings within the range of f64.
+# The lower bound on the log of a kernel entry in a proximal Gromov-Wasserstein step, once the kernel is scaled so that
+# the largest entry of each row and of each column is 1. It keeps the Sinkhorn scalings within the range of f64.
 LOG_FLOOR = -200.0
 
 
 def proximal_plans(problems: Sequence[Quadratic], starts: Sequence[Array], reg: float, steps: int, tol: float) -> Array:
-    """Returns the plans, of shape (batch, N, M), after up to `steps` proximal steps from the plans `starts`.
+    """Returns Gromov-Wasserstein plans (batch, N, M) after up to `steps` proximal steps from the plans `starts`.
 
-    It stops early once every plan's mean absolute change in a step is under `tol`. The returned plans meet their
-    marginals.
+    The step size is 1 / reg. It stops early once every plan's mean absolute change in a step is under `tol`. The
+    returned plans meet their marginals.
     """
     C1, C2, p, q = (np.stack([getattr(problem, name) for problem in problems]) for name in ("C1", "C2", "p", "q"))
     alpha, plans = float(problems[0].alpha), np.stack(starts)
     linear = np.stack([0 * plans[0] if problem.M is None else (1 - alpha) * problem.M for problem in problems])
     is_symmetric = all(np.array_equal(matrices, matrices.swapaxes(1, 2)) for matrices in (C1, C2))
     logs = np.log(np.maximum(plans, 1e-15 * plans.max()))
-    # The log column scalings of the previous projection, which warm-start the next one.
+    # The log column scalings from the previous step's Sinkhorn iterations, which warm-start the next step's.
     column_shift = np.zeros_like(q)
     for _ in range(steps):
-        # Only the gradient's cross term is needed. Its other terms depend on the row alone or on the column alone, so
-        # the projection cancels them.
+        # Only the cross term C1 T C2^T of the distortion's gradient is needed. Its other terms depend on the row alone
+        # or on the column alone, so the Sinkhorn scalings cancel them.
         cross = C1 @ plans @ C2.swapaxes(1, 2)
         cross += cross if is_symmetric else C1.swapaxes(1, 2) @ plans @ C2
         logs += (2 * alpha * cross - linear) / reg + column_shift[:, None, :]

@@ -1,7 +1,7 @@
 """The fused Gromov-Wasserstein objective with POT's conventions, and its gradient in the plan.
 
-Both losses split as loss(x, y) = f1(x) + f2(y) - x h(y), so the sum over four indices reduces to matrix products
-(Peyré, Cuturi and Solomon, 2016).
+The square loss and the KL loss both split as loss(x, y) = f1(x) + f2(y) - x h(y), so the sum over four indices reduces
+to matrix products (Peyré, Cuturi and Solomon, 2016).
 """
 
 from dataclasses import dataclass
@@ -14,13 +14,13 @@ from .._inputs import Array
 from ._arrays import Library, array_module, host
 from ._conventions import choice
 
-# Added inside the KL loss's logarithms, as in POT, so that a distance of 0 has a finite loss.
+# Added inside the logarithms of Gromov-Wasserstein's KL loss, as in POT, so that a distance of 0 has a finite loss.
 LOG_FLOOR = 1e-18
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """A Gromov-Wasserstein problem on working arrays, whose objective in the plan T is
+    """A Gromov-Wasserstein problem on float64 arrays or tensors, whose objective in the plan T is
 
         alpha sum_ijkl loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T>
 
@@ -42,7 +42,11 @@ class Quadratic:
 
     @staticmethod
     def of(C1: Any, C2: Any, p: Any, q: Any, loss: str, M: Any = None, alpha: Any = 1.0) -> "Quadratic":
-        """Validates the arguments of a POT function, and builds the problem. `loss` is "square_loss" or "kl_loss"."""
+        """Builds a Gromov-Wasserstein problem from the arguments of a POT function, and validates them.
+
+        `loss` is "square_loss" or "kl_loss". Weights of None are uniform. Without the feature costs `M`, `alpha` is
+        ignored.
+        """
         library = Library(C1, C2, M, p, q, *([alpha] if getattr(alpha, "requires_grad", False) else []))
         is_kl = choice("loss_fun", loss, ("square_loss", "kl_loss")) == "kl_loss"
         C1, C2, M = (
@@ -81,7 +85,7 @@ class Quadratic:
 
     @cached_property
     def _is_symmetric(self) -> bool:
-        """Whether products with the transposes of C1 and C2 can be skipped: both are symmetric constants."""
+        """Whether the distances C1 and C2 are symmetric and no gradient is needed, so their transposes are skipped."""
         return not self.library.differentiates and all(
             np.array_equal(distances, distances.T) for distances in (self.C1, self.C2)
         )
@@ -105,7 +109,7 @@ class Quadratic:
         return self.curvature(plan) if self.M is None else self.curvature(plan) + (1 - self.alpha) * self.M
 
     def terms(self, plan: Any, distortion: float | None = None) -> tuple[Any, Any]:
-        """Returns the objective's two terms at `plan`: (alpha times the distortion, (1 - alpha) <M, plan>).
+        """Returns the fused objective's terms at `plan`: (alpha times the distortion, (1 - alpha) <M, plan>).
 
         The `distortion` is computed unless it is given.
         """

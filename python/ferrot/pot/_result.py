@@ -36,7 +36,7 @@ class Result:
     """
 
     def __init__(self, **makers: Callable[[], Any]) -> None:
-        """Takes a function of no arguments for each available attribute, which computes that attribute."""
+        """Stores, by attribute name, the functions that compute the result's attributes when they are first read."""
         self._makers = makers
 
     def __getattr__(self, name: str) -> Any:

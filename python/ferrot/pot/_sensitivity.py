@@ -17,10 +17,12 @@ import numpy as np
 from .._inputs import Array
 from .._operators import reciprocal
 
-# Added to the diagonal of the linear system, after scaling it to order 1. The system of a balanced problem is singular,
-# because its potentials are defined only up to a constant, which does not change the plan.
+# Added to the diagonal of the linear system for an entropic plan's derivative, after scaling it to order 1. The system
+# of a balanced problem is singular, because its potentials are defined only up to a constant, which does not change the
+# plan.
 RIDGE = 1e-13
-# Conjugate gradients stop when the residual's norm has fallen to this fraction of its initial value.
+# When a Gromov-Wasserstein plan is differentiated, conjugate gradients stop once the residual's norm has fallen to this
+# fraction of its initial value.
 CONJUGATE_GRADIENT_TOLERANCE = 1e-9
 MAX_CONJUGATE_GRADIENT_STEPS = 200
 
@@ -70,9 +72,9 @@ class Sensitivity:
     def through_fixed_point(self, gradient: Array, feedback: Callable[[Array], Array]) -> Array:
         """Returns `gradient`, a gradient in the plan, corrected for costs that depend on the plan (Gromov-Wasserstein).
 
-        It solves x + feedback(R x) = gradient, where R is `respond` and `feedback` maps a change of the plan to the
-        change of its costs divided by reg. At a local minimum that operator is positive definite in the inner product
-        <x, R y>, so conjugate gradients apply.
+        It solves x + feedback(R x) = gradient, where R (`respond`) maps a change in the log kernel to the plan's
+        change, and `feedback` maps a change of the plan to the change of its costs divided by reg. At a local minimum
+        that operator is positive definite in the inner product <x, R y>, so conjugate gradients apply.
         """
         solution, residual, direction = np.zeros_like(gradient), gradient, gradient
         moved = self.respond(residual)[0]
@@ -87,6 +89,6 @@ class Sensitivity:
             response = self.respond(residual)[0]
             last, norm = norm, float(np.vdot(residual, response))
             direction, moved = residual + norm / last * direction, response + norm / last * moved
-        # The remaining residual lies in the null space of `respond`, so it changes no mass. It is kept because it
-        # contributes to the gradients in the weights.
+        # The residual that conjugate gradients leave lies in the null space of `respond`, so it does not change the
+        # plan. It is kept because it contributes to the gradients in the weights.
         return solution + residual

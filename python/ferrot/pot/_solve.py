@@ -18,7 +18,10 @@ from .utils import dist
 
 
 def terms_of(reg: float | None, reg_type: Any, unbalanced: Any = None, unbalanced_type: str = "KL") -> Terms:
-    """Returns the `Terms` for the entropy and penalty arguments of `solve`. A `reg` of None is exact."""
+    """Converts the arguments of POT's `solve` to the objective's entropy and marginal penalties (`Terms`).
+
+    A `reg` of None or 0 is exact transport, and an `unbalanced` of None is balanced.
+    """
     if reg and (isinstance(reg_type, tuple) or str(reg_type).lower() == "l2"):
         refuse(f"the regularisation reg_type={reg_type!r}")
     counting_entropy = bool(reg) and choice("reg_type", reg_type, ("kl", "entropy")) == "entropy"
@@ -104,8 +107,9 @@ def solve(
     unless `unbalanced` gives the strength of a penalty (KL, L2 or TV) on their deviation. The result has the `plan`,
     the objective `value`, the cost `value_linear`, the `potentials` and the `marginals`.
 
-    Unlike in POT, an unbalanced `value` includes the mass terms of each KL, and a balanced problem honours the
-    reference measure `c`. L2 regularisation needs POT. `n_threads`, `plan_init` and `potentials_init` have no effect.
+    Unlike in POT, an unbalanced `value` includes the mass terms of each KL, and a balanced problem honours `c`, the
+    reference measure of the entropy under `reg_type="KL"`. L2 regularisation needs POT. `n_threads`, `plan_init` and
+    `potentials_init` have no effect.
     """
     _check_method(method)
     library, terms = (
@@ -217,10 +221,11 @@ def solve_gromov(
     """Solves Gromov-Wasserstein between spaces with the distance matrices `Ca` and `Cb`, and returns a `Result`.
 
     The plan T is a stationary point of the distortion sum loss(Ca[i, k], Cb[j, l]) T[i, j] T[k, l]. With the feature
-    costs `M`, the objective is `alpha` times the distortion plus (1 - alpha) <M, T>. `reg` adds entropy.
-    `unbalanced_type` chooses among KL penalties of strength `unbalanced`, "partial" transport of the mass `unbalanced`,
-    and a free second marginal ("semirelaxed"). The result has the `plan`, the objective `value`, and its terms
-    `value_quad` and `value_linear`.
+    costs `M`, the objective is `alpha` times the distortion plus (1 - alpha) <M, T>. By default the problem is balanced
+    and has no entropy. `unbalanced_type` chooses among KL penalties of strength `unbalanced`, "partial" transport of
+    the mass `unbalanced`, and a free second marginal ("semirelaxed"). `reg` adds entropy, but under "semirelaxed" only
+    to the `value`: the plan then comes from mirror descent with the step size 1 / reg. The result has the `plan`, the
+    objective `value`, and its terms `value_quad` and `value_linear`.
 
     L2 penalties need POT. `symmetric`, `n_threads` and `method` have no effect.
     """
@@ -263,7 +268,7 @@ def _with_entropy(found: Matching, reg: float) -> Any:
 
 
 def _refusing_empty_weights(problem: Quadratic, value: Any) -> Any:
-    """Returns `value`, marked so that its gradient in a vector of weights that contains a 0 raises.
+    """Returns the Gromov-Wasserstein `value`, marked so that backpropagating to weights that contain a 0 raises.
 
     The entropy in `value` has no finite formula for its derivative at a weight of 0.
     """

@@ -23,13 +23,13 @@ from ._sensitivity import Sensitivity
 if TYPE_CHECKING:
     from .._derivatives.dual import SmoothSolution
 
-# The smallest tolerance passed to the solver, by the results' float type, which limits how small an error they can
-# show.
+# The floor on the caller's tolerance for each float type of the results, which could not show a smaller error.
 FINEST_TOLERANCES = {"float64": 1e-10, "float32": 1e-6}
-# ferrot's default tolerance. It is the smallest one for half-precision results, and a solve that fails to converge with
-# a larger residual always warns.
+# ferrot's default tolerance, used here as the floor on the tolerance for half-precision results, and as the residual
+# above which a solve that has not converged warns even with `warn=False`.
 DEFAULT_TOLERANCE = 1e-3
-# An exact plan under KL or L2 penalties is differentiated as if it were entropic, with reg / rho equal to this.
+# An exact plan under KL or L2 penalties is differentiated as if it were entropic, with `reg` this fraction of the
+# smaller positive penalty strength rho.
 VANISHING_COMPLIANCE = 1e-7
 
 
@@ -38,7 +38,7 @@ class Stopping:
     """The stopping options of a POT call: its tolerance, its iteration limit, and what to report.
 
     POT's iterations are not comparable with ferrot's, so `max_iter` can only raise the native solver's limit above
-    10,000.
+    10,000. Outer loops in Python use it as it is. A `tol` of None means 1e-9 for the native solver.
     """
 
     tol: float | None = None
@@ -54,7 +54,7 @@ class Stopping:
         return _solver.Options(tolerance, int(min(max(self.max_iter or 0, 10_000), 2**62)), verbose=bool(self.verbose))
 
     def check(self, result: Ending) -> None:
-        """Issues a `ConvergenceWarning` if `result` did not converge, subject to `warn`."""
+        """Warns if `result` did not converge. If `warn` is off, it does so only for a residual above 1e-3."""
         # POT tests only the residual, so a solve that stalled within the tolerance counts as converged.
         is_met = result.status == "stalled" and result.residual <= (self.tol or 0)
         if self.warn and not is_met or not result.residual <= DEFAULT_TOLERANCE:
@@ -83,7 +83,7 @@ class Terms:
     learnt: tuple[Any, Any, Any, Any] = field(default=(None,) * 4, compare=False)
 
     def with_gradients(self, reg: Any = None, rhos: Any = None, mass: Any = None) -> "Terms":
-        """Returns these terms with `learnt` filled from the caller's original arguments, where those need gradients.
+        """Returns a copy that also keeps, in `learnt`, those of `reg`, `rhos` and `mass` that need gradients.
 
         `rhos` is one strength for both sides, or a pair.
         """
@@ -112,7 +112,10 @@ class Terms:
 
     @property
     def needs_counting_entropy(self) -> bool:
-        """Whether the solver must use the counting entropy, because here it changes the plan and not just the value."""
+        """Whether the solver itself must use the entropy sum P (log P - 1) in place of KL(P | a x b).
+
+        In a balanced problem it need not, because the two give the same plan and differ only in the value.
+        """
         return self.counting_entropy and self.reg > 0 and not self.is_balanced
 
     def marginals(self, a: Array, b: Array) -> Marginals:
@@ -136,7 +139,7 @@ class Terms:
 
 @dataclass(frozen=True, eq=False)
 class LinearProblem:
-    """A linear transport problem between the weights `a` and `b`, on working arrays.
+    """A linear transport problem between the weights `a` and `b`, on NumPy arrays or CPU tensors.
 
     `costs` is an N x M matrix, or the tuple (x, y, metric) of two point clouds, which is allowed only if no gradient is
     needed.
@@ -168,7 +171,8 @@ class LinearProblem:
 def solve_all(problems: Sequence[LinearProblem], stopping: Stopping) -> list["Transport"]:
     """Solves the problems as one batch, and warns about the worst of them if it did not converge.
 
-    A problem whose potentials overflow or are huge is solved again with its big-M costs capped.
+    If a balanced or partial problem's potentials overflow or are huge, and its cost matrix has big-M entries (huge
+    values for "forbidden"), it is solved again with those capped.
     """
     if not problems:
         raise ValueError("batch: it is empty; give at least one problem")
@@ -193,7 +197,7 @@ def solve_all(problems: Sequence[LinearProblem], stopping: Stopping) -> list["Tr
 
 
 def _with_lower_big_m(problem: LinearProblem, stopping: Stopping) -> "Transport | None":
-    """Solves `problem` with its big-M costs capped, and corrects the values to those under the original costs.
+    """Solves `problem` with its big-M ("forbidden") costs capped, and reports its values under the original costs.
 
     Returns None unless the problem has a fixed mass and a cost matrix with big-M entries to cap.
     """
@@ -226,7 +230,7 @@ def _solve_unchanged(problems: Sequence[LinearProblem], stopping: Stopping) -> l
 
 
 class Transport:
-    """A solved `LinearProblem`, which gives its plan and its values as working arrays with their gradients.
+    """A solved `LinearProblem`, which gives its plan and values in float64, as tensors if gradients are needed.
 
     Attributes:
         solved: The native solution.
@@ -236,12 +240,12 @@ class Transport:
     def __init__(
         self, problem: LinearProblem, solved: _native.Solved, result: OTResult, capped: Array | None = None
     ) -> None:
-        """Wraps a solution. `capped` is the cost matrix that was solved, if the problem's big-M costs were capped."""
+        """Wraps a solution. `capped` is the cost matrix that was solved, if its huge "forbidden" costs were lowered."""
         self.problem, self.solved, self.result, self.capped = problem, solved, result, capped
         self.library, self.terms, self.inputs = problem.library, problem.terms, (problem.costs, problem.a, problem.b)
         self.weights = host(problem.a).ravel(), host(problem.b).ravel()
-        # The total mass of an explicit reference measure `c`, or 0 without one. `value` lacks the term reg times this
-        # mass of KL(plan | c), which `objective` adds for an unbalanced problem.
+        # The total mass of the entropy's reference measure `c` if the caller gave one, or else 0. `value` lacks the
+        # term reg times this mass of KL(plan | c), which `objective` adds for an unbalanced problem.
         self.reference_mass: Any = 0.0
 
     @property
@@ -252,7 +256,7 @@ class Transport:
 
     @cached_property
     def plan(self) -> Any:
-        """The dense plan as a working array, which has gradients only if `is_smooth`."""
+        """The dense plan in float64. It carries gradients only under entropy, or a finite KL or L2 penalty."""
         if not self.is_smooth:
             return self.library.to_working(self.result.plan)
         if self.terms.reg and self.terms.is_learnt:
@@ -263,7 +267,7 @@ class Transport:
 
     @cached_property
     def _solved_for_derivatives(self) -> _native.Solved:
-        """The native solution to take higher derivatives at, solved again in f64 if f32 is too coarse for them."""
+        """The native solution for higher derivatives and those in the strengths, solved again in f64 if necessary."""
         if not self.solved.needs_f64_to_respond():
             return self.solved
         problem = self.problem if self.capped is None else replace(self.problem, costs=self.capped)
@@ -271,7 +275,7 @@ class Transport:
         return _solver.solver(options).solve(problem.native(), None)
 
     def _smooth(self, costs: Any, a: Any, b: Any) -> "SmoothSolution":
-        """Returns this entropic solution as a function of `costs`, `a`, `b` and the learnt strengths.
+        """Returns this entropic solution as a function of `costs`, `a`, `b` and any strengths that need gradients.
 
         Autograd can differentiate that function to any order.
         """
@@ -291,7 +295,10 @@ class Transport:
         return SmoothSolution(dual, [costs], weights, Learnt(*self._native_strengths(*weights)))
 
     def _native_strengths(self, a: Any, b: Any) -> list[Any]:
-        """Returns `terms.learnt` in the native convention, where an L2 penalty's strength is rho times the weights."""
+        """Returns (reg, rho_a, rho_b, mass) as tensors to differentiate in, with None for a constant.
+
+        They follow the native convention, where an L2 penalty's strength is rho times the weights.
+        """
         strengths = list(self.terms.learnt)
         for side, (rho, weights) in enumerate(zip(self.terms.rhos, (a, b), strict=True), 1):
             if self.terms.kind == "l2" and 0 < rho < math.inf:
@@ -309,7 +316,8 @@ class Transport:
     def empty_rows(self, side: int, reg: float) -> Array:
         """Returns, for each point of weight 0 on `side` (0 or 1), the derivative of its row of the plan in its weight.
 
-        The shape is (points of weight 0, points of the other side). The other side's potentials are held fixed.
+        The shape is (points of weight 0, points of the other side). The other side's potentials are held fixed. `reg`
+        is the entropy's strength, or the tiny one at which an exact plan is differentiated.
         """
         costs, other_weights = host(self.problem.costs), self.weights[1 - side]
         costs, has_mass = (costs.T if side else costs)[self.weights[side] == 0], other_weights > 0
@@ -366,7 +374,10 @@ class Transport:
         return self.library.attach(smooth(values), (weights,), lambda outer: [outer * slopes], smooth)
 
     def _envelope(self, outer: Array) -> list[Array]:
-        """Returns `outer` times the objective's gradients in the costs, the weights and any learnt strengths."""
+        """Backpropagates `outer`, a gradient in the objective's value, by the envelope theorem.
+
+        Returns the gradients in the costs and the weights, then in (reg, rho_a, rho_b, mass) if any of those needs one.
+        """
         gradients = self.solved.weight_gradients()
         for side, rho in enumerate(self.terms.rhos):
             if self.terms.kind == "l2" and rho < math.inf:
@@ -398,7 +409,7 @@ class Transport:
         return log_u, log_v
 
     def dual(self, values: Array) -> Any:
-        """Returns potentials or scalings as a working array through which backpropagation raises.
+        """Returns potentials or scalings in float64, marked so that backpropagating through them raises.
 
         They depend on the inputs but their derivative is not implemented, so a constant would give wrong gradients.
         """
@@ -445,7 +456,8 @@ def plan_pullback(
     reg = terms.reg or VANISHING_COMPLIANCE * min(rho for rho in terms.rhos if rho > 0)
     marginals = plan.sum(1), plan.sum(0)
     compliances = [_compliances(terms, reg, *side) for side in zip(terms.rhos, marginals, weights, strict=True)]
-    # A mass equal to the lighter side's total is not an extra constraint: it changes with that side's weights.
+    # A mass equal to the lighter side's total is not an extra constraint in partial transport: it changes with that
+    # side's weights.
     has_fixed_mass = terms.mass is not None and terms.mass < (1 - FULL_MASS_ROUNDING) * min(
         side.sum() for side in weights
     )
@@ -464,8 +476,8 @@ def plan_pullback(
         if terms.reg and not terms.counting_entropy:
             slope += response.sum(1 - side) * inverse
         if (is_empty := weights[side] == 0).any():
-            # Giving weight to an empty point adds a row to the plan. Each of its entries contributes its gradient, less
-            # the Lagrange multipliers that price the mass it displaces from the other rows.
+            # Giving weight to a point of weight 0 adds a row to the plan. Each of its entries contributes its gradient,
+            # less the Lagrange multipliers that price the mass it displaces from the other rows.
             rows = empty_rows(side, reg)
             worth = (gradient.T if side else gradient)[is_empty] - multipliers[1 - side] - mass_multiplier
             slope[is_empty] = np.where(rows == 0, 0.0, rows * worth).sum(1)
@@ -482,8 +494,8 @@ def _marginal_slope(terms: Terms, side: int, softmin: Array, reg: float) -> Arra
     if rho == math.inf:
         return 1.0
     if terms.counting_entropy and terms.reg:
-        # With the counting entropy, the marginal is proportional to weight^(rho / (rho + reg)) under a KL penalty, so
-        # its slope at 0 is infinite. Under any other penalty it does not depend on the weight.
+        # With the entropy sum P (log P - 1), the marginal is proportional to weight^(rho / (rho + reg)) under a KL
+        # penalty, so its slope at 0 is infinite. Under any other penalty it does not depend on the weight.
         return math.inf if terms.kind == "kl" and rho else 0.0
     if terms.reg == rho == 0:
         return 0.0
@@ -492,7 +504,7 @@ def _marginal_slope(terms: Terms, side: int, softmin: Array, reg: float) -> Arra
 
 
 def _compliances(terms: Terms, reg: float, rho: float, marginal: Array, weights: Array) -> Array:
-    """Returns each point's compliance for `Sensitivity`: 0 where its marginal is fixed, and inf where it is free.
+    """Returns how easily each point's marginal moves when the plan is differentiated: 0 if fixed, and inf if free.
 
     In between, it is reg / rho under a KL penalty, and reg / (rho marginal) under an L2 penalty.
     """

@@ -26,7 +26,7 @@ KL_FLOOR = 1e-10
 
 
 def _members(values: Any, count: int, name: str) -> list[Any]:
-    """Splits the batched argument `name` into a list of `count` items, one for each problem. None gives all None."""
+    """Splits `values`, the batched argument called `name`, into an item for each of `count` problems, None if None."""
     if values is not None and len(values) != count:
         raise ValueError(f"{name}: is a batch of {len(values)}, but the first argument is a batch of {count}")
     return [None] * count if values is None else list(values)
@@ -147,10 +147,10 @@ def solve_gromov_batch(
 ) -> Result:
     """Solves Gromov-Wasserstein for each pair of distance matrices in `Ca` (B, n, n) and `Cb` (B, m, m).
 
-    Returns one `Result` whose attributes are stacked along the first axis. The problems are fused if `M` is given, and
-    have no entropy: `reg` sets the step size 1 / reg of up to `max_iter` proximal steps. Unlike in POT, an exact solve
-    by conditional gradient then continues from where those steps end. `symmetric`, `max_iter_inner`, `tol_inner` and
-    `logits` have no effect.
+    Returns one `Result` whose attributes are stacked along the first axis. With the feature costs `M` the problems are
+    fused, and `alpha`, by default 0.5, weights the distortion. They have no entropy: `reg` sets the step size 1 / reg
+    of up to `max_iter` proximal steps. Unlike in POT, an exact solve by conditional gradient then continues from where
+    those steps end. `symmetric`, `max_iter_inner`, `tol_inner` and `logits` have no effect.
     """
     if loss != "sqeuclidean" or np.ndim(Ca) != 3:
         refuse('solve_gromov_batch with a loss other than "sqeuclidean", or with Ca not of shape (batch, n, n)')

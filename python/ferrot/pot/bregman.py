@@ -48,8 +48,8 @@ def _log_entries(found: Transport, method: str) -> dict[str, Any]:
         return found.library.out(found.dual(values))
 
     (log_u, log_v), reg = found.log_scalings(), found.terms.reg
-    # The log scalings are defined only up to a constant. Choose it so that their maxima are equal, so that neither
-    # scaling overflows before the other.
+    # The logarithms of the Sinkhorn scalings are defined only up to a constant. Choose it so that their maxima are
+    # equal, so that neither scaling overflows before the other.
     shift = (log_u.max() - log_v.max()) / 2
     log_u, log_v = log_u - shift, log_v + shift
     with np.errstate(over="ignore"):
@@ -100,7 +100,7 @@ def _solve_clouds(X_s: Any, X_t: Any, a: Any, b: Any, metric: Any, reg: float, s
 
 
 def _empirical_log_entries(found: Transport, is_lazy: bool, keywords: dict[str, Any]) -> dict[str, Any]:
-    """Returns the log dictionary of a solve between clouds. If `is_lazy`, its "u" and "v" are log scalings."""
+    """Returns POT's log for a solve between clouds. If `is_lazy`, "u" and "v" are the scalings' logarithms."""
     if not is_lazy:
         return _log_entries(found, choice("method", keywords.get("method", "sinkhorn"), METHODS))
     u, v = map(found.library.out, map(found.dual, found.log_scalings()))
@@ -410,7 +410,8 @@ def barycenter_sinkhorn(
 ) -> Any:
     """Returns the entropic Wasserstein barycenter of the histograms in the columns of `A`, under the cost matrix `M`.
 
-    It is `barycenter` with `method="sinkhorn"`. With `log`, it returns (barycenter, log).
+    It is `barycenter` with `method="sinkhorn"`. `weights` weight the histograms, equally by default. With `log`, it
+    returns (barycenter, log).
     """
     return barycenter(A, M, reg, weights, "sinkhorn", numItermax, stopThr, verbose, log, warn)
 
@@ -521,9 +522,9 @@ def free_support_sinkhorn_barycenter(
 ) -> Any:
     """Returns the points of an entropic Wasserstein barycenter of the clouds `measures_locations`.
 
-    The points start at `X_init` and keep their weights `b`. They move to a local minimum of the `weights`-weighted sum
-    of entropic transport objectives to the clouds, under the squared distance. With `log`, it returns (points, log).
-    Gradients need POT. `numInnerItermax` has no effect.
+    The points start at `X_init` and keep their weights `b`, by default uniform. They move to a local minimum of the
+    `weights`-weighted sum of entropic transport objectives to the clouds, under the squared distance. With `log`, it
+    returns (points, log). Gradients need POT. `numInnerItermax` has no effect.
     """
     stopping = Stopping(stopThr, numItermax, verbose)
     return free_support(measures_locations, measures_weights, X_init, positive(reg), b, weights, stopping, log)

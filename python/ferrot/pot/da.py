@@ -49,7 +49,7 @@ def _row_means(coupling: Any, features: Any) -> Any:
 
 
 class BaseTransport(ABC):
-    """The base class of the estimators, in scikit-learn's style, that map between a source and a target sample.
+    """The base class of the domain adaptation estimators, in scikit-learn's style, that map between two samples.
 
     After `fit`, `coupling_` is the transport plan, `cost_` is its cost matrix, and `log_` is the solver's log.
     """
@@ -62,7 +62,7 @@ class BaseTransport(ABC):
 
     @abstractmethod
     def _solve(self) -> tuple[Any, dict[str, Any]]:
-        """Returns the plan and the log for the weights `mu_s` and `mu_t` and the cost matrix `cost_`."""
+        """Solves transport from the weights `mu_s` to `mu_t` under `cost_`, and returns (plan, log dictionary)."""
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Returns the estimator's constructor parameters by name. `deep` has no effect."""
@@ -87,8 +87,8 @@ class BaseTransport(ABC):
         if ys is not None and yt is not None:
             rows, columns = _labels(ys)[:, None], _labels(yt)
             differ = (rows != columns) & (rows != MISSING_LABEL) & (columns != MISSING_LABEL)
-            # An infinite `limit_max` becomes the largest finite float, so that the problem stays feasible when some
-            # mass has to change class.
+            # If `limit_max` is infinite, a pair with different labels costs the largest finite float, so that the
+            # problem stays feasible when some mass has to change class.
             costs = host(self.cost_, keep_f32=True)
             limit = (
                 float(np.finfo(costs.dtype).max) if self.limit_max == np.inf else self.limit_max * float(costs.max())
@@ -107,7 +107,8 @@ class BaseTransport(ABC):
         """Returns the source points `Xs` mapped into the target domain.
 
         A fitted point maps to the plan-weighted mean of the target points. A new point is displaced as its nearest
-        fitted point is. With `out_of_sample_map="continuous"`, every point follows the entropic map instead.
+        fitted point is. With `out_of_sample_map="continuous"`, which only `SinkhornTransport` supports, every point
+        follows the entropic map instead.
         """
         return self._mapped(Xs, False, batch_size)
 
@@ -117,7 +118,8 @@ class BaseTransport(ABC):
         """Returns the target points `Xt` mapped into the source domain.
 
         A fitted point maps to the plan-weighted mean of the source points. A new point is displaced as its nearest
-        fitted point is. With `out_of_sample_map="continuous"`, every point follows the entropic map instead.
+        fitted point is. With `out_of_sample_map="continuous"`, which only `SinkhornTransport` supports, every point
+        follows the entropic map instead.
         """
         return self._mapped(Xt, True, batch_size)
 
@@ -163,7 +165,8 @@ class BaseTransport(ABC):
     def _new_rows(self, points: Any, other: Any, inverse: bool) -> Any:
         """Returns the rows, each up to a factor, that the plan would have from new `points` to the points `other`.
 
-        `inverse` means that the new points are in the target domain.
+        `inverse` means that the new points are in the target domain. This base version raises, because only a balanced
+        entropic plan is extended to new points.
         """
         raise ValueError('out_of_sample_map: only SinkhornTransport supports "continuous"; use "ferradans"')
 

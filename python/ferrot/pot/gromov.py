@@ -44,17 +44,27 @@ __getattr__ = _missing.lookup("gromov")
 
 
 def _plan(found: Matching, log: bool, *, is_exact: bool) -> Any:
-    """Returns the plan as the caller's array, and POT's log too if `log`. `is_exact` is for conditional gradient."""
+    """Returns the Gromov-Wasserstein plan as the caller's array, or (plan, POT's log dictionary) if `log`.
+
+    `is_exact` selects the log keys of POT's conditional gradient solvers, in place of its entropic ones.
+    """
     return with_log(found.problem.library.out(found.plan), log, lambda: gromov_log(found, False, is_exact))
 
 
 def _value(found: Matching, log: bool, *, is_exact: bool) -> Any:
-    """Returns the objective without its entropy, and POT's log too if `log`. `is_exact` is for conditional gradient."""
+    """Returns the Gromov-Wasserstein objective without its entropy, or (value, POT's log dictionary) if `log`.
+
+    `is_exact` selects the log keys of POT's conditional gradient solvers, in place of its entropic ones.
+    """
     return with_log(found.problem.library.out(found.value), log, lambda: gromov_log(found, True, is_exact))
 
 
 def _entropic(problem: Quadratic, epsilon: float, solver: str, start: Any, stopping: Stopping) -> Matching:
-    """Solves a balanced problem with entropy of strength `epsilon` ("PGD"), or without it by proximal steps ("PPA")."""
+    """Solves balanced Gromov-Wasserstein for POT's `entropic_*` functions.
+
+    The `solver` "PGD" adds entropy of strength `epsilon`. "PPA" adds none, and takes proximal steps of size
+    1 / epsilon.
+    """
     if choice("solver", solver, ("pgd", "ppa")) == "ppa":
         return solve_proximal(problem, Terms(), positive(epsilon, "epsilon"), start, stopping)
     return solve_fixed_mass(problem, Terms(positive(epsilon, "epsilon")), start, stopping)
@@ -146,7 +156,7 @@ def fused_gromov_wasserstein(
 
         alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T>
 
-    `M` has the feature costs between the two spaces. It is found by conditional gradient (Frank-Wolfe). With `log`, it
+    `M` has the feature costs between the two spaces. T is found by conditional gradient (Frank-Wolfe). With `log`, it
     returns (plan, log). `symmetric`, `armijo` and `tol_abs` have no effect.
     """
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
@@ -407,7 +417,7 @@ def semirelaxed_fused_gromov_wasserstein(
 
         alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T>
 
-    `M` has the feature costs between the two spaces. It is found by conditional gradient (Frank-Wolfe). With `log`, it
+    `M` has the feature costs between the two spaces. T is found by conditional gradient (Frank-Wolfe). With `log`, it
     returns (plan, log). `symmetric`, `tol_abs` and `random_state` have no effect.
     """
     problem = Quadratic.of(C1, C2, p, None, loss_fun, M, alpha)
@@ -503,8 +513,8 @@ def entropic_semirelaxed_gromov_wasserstein2(
         sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l]
 
     at the stationary plan T that `entropic_semirelaxed_gromov_wasserstein` finds among those whose first marginal is
-    `p` and whose second is free. With `log`, it returns (value, log), and the log has the plan as "T". `symmetric` and
-    `random_state` have no effect.
+    `p` and whose second is free. There is no entropy: 1 / epsilon is the step size of mirror descent. With `log`, it
+    returns (value, log), and the log has the plan as "T". `symmetric` and `random_state` have no effect.
     """
     problem = Quadratic.of(C1, C2, p, None, loss_fun)
     found = solve_proximal(
@@ -536,7 +546,7 @@ def entropic_semirelaxed_fused_gromov_wasserstein(
 
         alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T>
 
-    `M` has the feature costs between the two spaces. It is found by mirror descent with the step size 1 / epsilon, and
+    `M` has the feature costs between the two spaces. T is found by mirror descent with the step size 1 / epsilon, and
     the objective has no entropy. With `log`, it returns (plan, log). `symmetric` and `random_state` have no effect.
     """
     problem = Quadratic.of(C1, C2, p, None, loss_fun, M, alpha)
@@ -570,8 +580,9 @@ def entropic_semirelaxed_fused_gromov_wasserstein2(
         alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T>
 
     at the stationary plan T that `entropic_semirelaxed_fused_gromov_wasserstein` finds among those whose first marginal
-    is `p` and whose second is free. `M` has the feature costs between the two spaces. With `log`, it returns
-    (value, log), and the log has the plan as "T". `symmetric` and `random_state` have no effect.
+    is `p` and whose second is free. `M` has the feature costs between the two spaces. There is no entropy: 1 / epsilon
+    is the step size of mirror descent. With `log`, it returns (value, log), and the log has the plan as "T".
+    `symmetric` and `random_state` have no effect.
     """
     problem = Quadratic.of(C1, C2, p, None, loss_fun, M, alpha)
     found = solve_proximal(
@@ -605,8 +616,8 @@ def partial_gromov_wasserstein(
 
         sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l]
 
-    It is found by conditional gradient (Frank-Wolfe). With `log`, it returns (plan, log). `nb_dummies`, `thres`,
-    `symmetric` and `warn` have no effect.
+    It is found by conditional gradient (Frank-Wolfe). By default `m` is the smaller of the two sides' masses. With
+    `log`, it returns (plan, log). `nb_dummies`, `thres`, `symmetric` and `warn` have no effect.
     """
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
     found = solve_partial(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose))
@@ -639,8 +650,8 @@ def partial_gromov_wasserstein2(
         sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l]
 
     at the stationary plan T that `partial_gromov_wasserstein` finds among those of total mass `m` whose marginals are
-    at most `p` and `q`. With `log`, it returns (value, log), and the log has the plan as "T". `nb_dummies`, `thres`,
-    `symmetric` and `warn` have no effect.
+    at most `p` and `q`. By default `m` is the smaller of the two sides' masses. With `log`, it returns (value, log),
+    and the log has the plan as "T". `nb_dummies`, `thres`, `symmetric` and `warn` have no effect.
     """
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
     found = solve_partial(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose))
@@ -674,8 +685,9 @@ def partial_fused_gromov_wasserstein(
 
         alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T>
 
-    `M` has the feature costs between the two spaces. It is found by conditional gradient (Frank-Wolfe). With `log`, it
-    returns (plan, log). `nb_dummies`, `thres`, `symmetric` and `warn` have no effect.
+    `M` has the feature costs between the two spaces. T is found by conditional gradient (Frank-Wolfe). By default `m`
+    is the smaller of the two sides' masses. With `log`, it returns (plan, log). `nb_dummies`, `thres`, `symmetric` and
+    `warn` have no effect.
     """
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
     found = solve_partial(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose))
@@ -710,8 +722,9 @@ def partial_fused_gromov_wasserstein2(
         alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T>
 
     at the stationary plan T that `partial_fused_gromov_wasserstein` finds among those of total mass `m` whose marginals
-    are at most `p` and `q`. `M` has the feature costs between the two spaces. With `log`, it returns (value, log), and
-    the log has the plan as "T". `nb_dummies`, `thres`, `symmetric` and `warn` have no effect.
+    are at most `p` and `q`. `M` has the feature costs between the two spaces. By default `m` is the smaller of the two
+    sides' masses. With `log`, it returns (value, log), and the log has the plan as "T". `nb_dummies`, `thres`,
+    `symmetric` and `warn` have no effect.
     """
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
     found = solve_partial(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose))
@@ -740,7 +753,8 @@ def entropic_partial_gromov_wasserstein(
 
         sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + reg sum T log T
 
-    With `log`, it returns (plan, log). `symmetric` has no effect.
+    By default `m` is the smaller of the two sides' masses. With `log`, it returns (plan, log). `symmetric` has no
+    effect.
     """
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
     found = solve_partial(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose))
@@ -770,8 +784,8 @@ def entropic_partial_gromov_wasserstein2(
         sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l]
 
     at the stationary plan T that `entropic_partial_gromov_wasserstein` finds among those of total mass `m` whose
-    marginals are at most `p` and `q`. The entropy is not part of the value. With `log`, it returns (value, log), and
-    the log has the plan as "T". `symmetric` has no effect.
+    marginals are at most `p` and `q`. The entropy is not part of the value. By default `m` is the smaller of the two
+    sides' masses. With `log`, it returns (value, log), and the log has the plan as "T". `symmetric` has no effect.
     """
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
     found = solve_partial(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose))
@@ -802,7 +816,8 @@ def entropic_partial_fused_gromov_wasserstein(
 
         alpha sum loss(C1[i, k], C2[j, l]) T[i, j] T[k, l] + (1 - alpha) <M, T> + reg sum T log T
 
-    `M` has the feature costs between the two spaces. With `log`, it returns (plan, log). `symmetric` has no effect.
+    `M` has the feature costs between the two spaces. By default `m` is the smaller of the two sides' masses. With
+    `log`, it returns (plan, log). `symmetric` has no effect.
     """
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
     found = solve_partial(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose))
@@ -835,7 +850,8 @@ def entropic_partial_fused_gromov_wasserstein2(
 
     at the stationary plan T that `entropic_partial_fused_gromov_wasserstein` finds among those of total mass `m` whose
     marginals are at most `p` and `q`. The entropy is not part of the value. `M` has the feature costs between the two
-    spaces. With `log`, it returns (value, log), and the log has the plan as "T". `symmetric` has no effect.
+    spaces. By default `m` is the smaller of the two sides' masses. With `log`, it returns (value, log), and the log has
+    the plan as "T". `symmetric` has no effect.
     """
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
     found = solve_partial(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose))

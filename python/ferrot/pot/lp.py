@@ -40,7 +40,7 @@ def _solve(a: Any, b: Any, M: Any, checks_masses: bool) -> tuple[list[Transport]
 
 
 def _plan(found: Transport, M: Any) -> Any:
-    """Returns the plan as the caller's array, which is sparse if the cost matrix `M` is."""
+    """Returns the exact plan in the caller's array library, as a sparse matrix if the cost matrix `M` is one."""
     if not hasattr(M, "tocoo"):
         return found.library.out(found.result.plan)
     rows, columns, masses = found.solved.sparse(False, 0.0)
@@ -65,7 +65,8 @@ def emd(
     (plan, log), and the log has the cost and the potentials. Where several plans are optimal, this one may differ from
     POT's. `numItermax`, `center_dual`, `numThreads` and `potentials_init` have no effect.
     """
-    # A small problem on plain NumPy arrays is solved in one native call. Any other gives None here.
+    # Fast path: a small problem on plain NumPy arrays is solved in one native call. Any other gives None here, and goes
+    # to the general solver.
     if small := small_transport((a, b), M, np.ndarray, True, bool(log)):
         plan, cost, potentials = small
         return (plan, exact_log(cost, potentials)) if potentials else plan
@@ -122,9 +123,9 @@ def free_support_barycenter(
 ) -> Any:
     """Returns the points of a Wasserstein barycenter of the clouds `measures_locations`.
 
-    The points start at `X_init` and keep their weights `b`. They move to a local minimum of the `weights`-weighted sum
-    of squared Wasserstein-2 distances to the clouds. With `log`, it returns (points, log). Gradients need POT.
-    `numThreads` has no effect.
+    The points start at `X_init` and keep their weights `b`, by default uniform. They move to a local minimum of the
+    `weights`-weighted sum of squared Wasserstein-2 distances to the clouds. With `log`, it returns (points, log).
+    Gradients need POT. `numThreads` has no effect.
     """
     stopping = Stopping(stopThr, numItermax, verbose)
     return free_support(measures_locations, measures_weights, X_init, 0.0, b, weights, stopping, log)

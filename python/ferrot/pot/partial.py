@@ -32,7 +32,7 @@ __getattr__ = _missing.lookup("partial")
 
 
 def _solve(a: Any, b: Any, M: Any, reg: float, m: Any, stopping: Stopping) -> Transport:
-    """Solves partial transport of the mass `m` on the cost matrix `M`, exactly if `reg` is 0."""
+    """Solves partial transport of the mass `m` (None: the lighter side's) on the costs `M`, exactly if `reg` is 0."""
     library = Library(a, b, M, strengths=(reg, m))
     costs = matrix(library, M)
     a, b = library.weights(a, b, costs.shape)
@@ -163,8 +163,8 @@ def entropic_partial_wasserstein_logscale(
 ) -> Any:
     """Returns the plan P of mass `m` that minimises <M, P> + reg sum P log P, with marginals of at most `a` and `b`.
 
-    It gives the same result as `entropic_partial_wasserstein`, since ferrot always works in the log domain. With `log`,
-    it returns (plan, log).
+    It gives the same result as `entropic_partial_wasserstein`, since ferrot always works in the log domain. By default
+    `m` is the smaller of the two sides' masses. With `log`, it returns (plan, log).
     """
     return entropic_partial_wasserstein(a, b, M, reg, m, "sinkhorn_log", numItermax, stopThr, verbose, log)
 
@@ -188,7 +188,8 @@ def partial_gromov_wasserstein(
     """Returns a partial Gromov-Wasserstein plan of total mass `m` between the distance matrices `C1` and `C2`.
 
     The plan T is a stationary point of sum (C1[i, k] - C2[j, l])^2 T[i, j] T[k, l] / 2, with marginals of at most `p`
-    and `q`. With `log`, it returns (plan, log). `nb_dummies` and `thres` have no effect.
+    and `q`. By default `m` is the smaller of the two sides' masses. With `log`, it returns (plan, log). `nb_dummies`
+    and `thres` have no effect.
     """
     problem = Quadratic.of(C1, C2, p, q, "square_loss")
     return _gromov(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose), log, False)
@@ -213,8 +214,8 @@ def partial_gromov_wasserstein2(
     """Returns the partial Gromov-Wasserstein value for the mass `m` between the distance matrices `C1` and `C2`.
 
     The value is sum (C1[i, k] - C2[j, l])^2 T[i, j] T[k, l] / 2 at a stationary plan T of mass `m`, with marginals of
-    at most `p` and `q`. That is half of the value in `ot.gromov`. With `log`, it returns (value, log). `nb_dummies` and
-    `thres` have no effect.
+    at most `p` and `q`. That is half of the value in `ot.gromov`. By default `m` is the smaller of the two sides'
+    masses. With `log`, it returns (value, log). `nb_dummies` and `thres` have no effect.
     """
     problem = Quadratic.of(C1, C2, p, q, "square_loss")
     return _gromov(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose), log, True)
@@ -237,7 +238,8 @@ def entropic_partial_gromov_wasserstein(
     """Returns an entropic partial Gromov-Wasserstein plan of mass `m` between the distance matrices `C1` and `C2`.
 
     The plan T is a stationary point of sum (C1[i, k] - C2[j, l])^2 T[i, j] T[k, l] / 2 + reg sum T log T, with
-    marginals of at most `p` and `q`. With `log`, it returns (plan, log).
+    marginals of at most `p` and `q`. By default `m` is the smaller of the two sides' masses. With `log`, it returns
+    (plan, log).
     """
     problem = Quadratic.of(C1, C2, p, q, "square_loss")
     return _gromov(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose), log, False)
@@ -260,7 +262,8 @@ def entropic_partial_gromov_wasserstein2(
     """Returns half the distortion of an entropic partial Gromov-Wasserstein plan between the distances `C1` and `C2`.
 
     The value is sum (C1[i, k] - C2[j, l])^2 T[i, j] T[k, l] / 2, without the entropy, at the plan T of mass `m` that
-    `entropic_partial_gromov_wasserstein` finds. With `log`, it returns (value, log).
+    `entropic_partial_gromov_wasserstein` finds. By default `m` is the smaller of the two sides' masses. With `log`, it
+    returns (value, log).
     """
     problem = Quadratic.of(C1, C2, p, q, "square_loss")
     return _gromov(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose), log, True)

@@ -39,7 +39,7 @@ METHODS = ("sinkhorn", "sinkhorn_stabilized", "sinkhorn_translation_invariant", 
 def _sinkhorn(
     a: Any, b: Any, M: Any, reg: float, reg_m: Any, reg_type: str, c: Any, stopping: Stopping, log: bool, returns: str
 ) -> Any:
-    """Solves entropic transport with KL penalties on the marginals.
+    """Solves entropic transport with KL penalties of strength `reg_m` on the marginals.
 
     `returns` selects the result: "plan", "linear" for <M, plan>, or "total" for the whole objective. If `b` is a
     matrix, the result is always <M, plan> for each column.
@@ -119,8 +119,9 @@ def sinkhorn_unbalanced(
     """Returns the entropic unbalanced transport plan between the weights `a` and `b` under the cost matrix `M`.
 
     The plan P minimises <M, P> + reg KL(P | c) + reg_m (KL(P 1 | a) + KL(P^T 1 | b)), where `c` defaults to the outer
-    product of `a` and `b`. If `b` is a matrix, it returns the cost <M, P> for each column instead. With `log`, it
-    returns (result, log). Every `method` uses the same solver. `warmstart` has no effect.
+    product of `a` and `b`. With `reg_type="entropy"`, the entropy is sum P (log P - 1) and `c` is ignored. A matrix `b`
+    always uses that entropy, and gives the cost <M, P> for each column in place of a plan. With `log`, it returns
+    (result, log). Every `method` uses the same solver. `warmstart` has no effect.
     """
     choice("method", method, METHODS)
     return _sinkhorn(a, b, M, reg, reg_m, reg_type, c, Stopping(stopThr, numItermax, verbose), log, "plan")
@@ -147,8 +148,9 @@ def sinkhorn_unbalanced2(
     """Returns the cost <M, P> of the entropic unbalanced plan P, or with `returnCost="total"` its whole objective.
 
     The objective is <M, P> + reg KL(P | c) + reg_m (KL(P 1 | a) + KL(P^T 1 | b)). Unlike in POT, each KL includes its
-    mass terms. If `b` is a matrix, it returns <M, P> for each column. With `log`, it returns (value, log). Every
-    `method` uses the same solver. `warmstart` has no effect.
+    mass terms. `c` defaults to the outer product of `a` and `b`. With `reg_type="entropy"`, the entropy is sum P (log P
+    - 1) and `c` is ignored. A matrix `b` always uses that entropy, and gives <M, P> for each column. With `log`, it
+    returns (value, log). Every `method` uses the same solver. `warmstart` has no effect.
     """
     choice("method", method, METHODS)
     return _sinkhorn(
@@ -256,8 +258,8 @@ def mm_unbalanced(
     """Returns the unbalanced transport plan between the weights `a` and `b`, by default with no entropy.
 
     The plan P minimises <M, P> + reg_m (D(P 1 | a) + D(P^T 1 | b)) + reg KL(P | c). D is the KL divergence, or half the
-    squared L2 distance if `div` is "l2". With `log`, it returns (plan, log). "l2" with a `reg` above 0 needs POT. `G0`
-    has no effect.
+    squared L2 distance if `div` is "l2". `c` defaults to the outer product of `a` and `b`. With `log`, it returns
+    (plan, log). "l2" with a `reg` above 0 needs POT. `G0` has no effect.
     """
     return _mm(a, b, M, reg_m, c, reg, div, Stopping(stopThr, numItermax, verbose), log, "plan")
 
@@ -281,8 +283,8 @@ def mm_unbalanced2(
     """Returns the cost <M, P> of the unbalanced plan P, or with `returnCost="total"` its whole objective.
 
     The objective is <M, P> + reg_m (D(P 1 | a) + D(P^T 1 | b)) + reg KL(P | c). D is the KL divergence, or half the
-    squared L2 distance if `div` is "l2". With `log`, it returns (value, log). "l2" with a `reg` above 0 needs POT. `G0`
-    has no effect.
+    squared L2 distance if `div` is "l2". `c` defaults to the outer product of `a` and `b`. With `log`, it returns
+    (value, log). "l2" with a `reg` above 0 needs POT. `G0` has no effect.
     """
     return _mm(
         a,

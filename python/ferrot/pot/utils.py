@@ -88,7 +88,8 @@ def dist(
     """Returns the matrix of costs under `metric` between the rows of `x1` and the rows of `x2`, which defaults to `x1`.
 
     "sqeuclidean", "euclidean", "cityblock", "minkowski", "cosine" and "correlation" are computed in the arrays' own
-    library. Other metrics, and "minkowski" with the weights `w`, are computed by SciPy, and have no gradients.
+    library. Other metrics, "minkowski" with the coordinate weights `w`, and all metrics under `backend="scipy"` are
+    computed by SciPy, and have no gradients. `p` is the order of "minkowski".
     """
     x2 = x1 if x2 is None else x2
     if np.ndim(x1) != 2 or np.ndim(x2) != 2 or np.shape(x1)[1] != np.shape(x2)[1]:

@@ -12,7 +12,7 @@ __all__ = ["Backend", "NumpyBackend", "get_backend", "get_backend_list", "to_num
 
 # Maps POT's name for a function to NumPy's, where the two differ.
 RENAMED = {"atan2": "arctan2", "unsqueeze": "expand_dims"}
-# The backend's methods that NumPy has in `numpy.linalg`.
+# The methods of POT's backend that NumPy has in `numpy.linalg`.
 LINALG_FUNCTIONS = ("det", "eigh", "inv", "pinv", "qr", "slogdet", "solve")
 
 
@@ -40,7 +40,7 @@ class NumpyBackend(Backend):
         return self.__name__
 
     def to_numpy(self, *arrays: Any) -> Any:
-        """Returns the arrays unchanged: one array by itself, or several as a list."""
+        """Returns the arrays unchanged, since they are NumPy's already: one by itself, or several as a list."""
         return arrays[0] if len(arrays) == 1 else list(arrays)
 
     detach = to_numpy

@@ -70,7 +70,8 @@ def solve_gromov_linesearch(
     """Does an exact line search for the objective <M, G> + reg gwloss(G), from the plan `G` along `deltaG`.
 
     Returns (step size, 1, the objective after the step), where 1 is the count of evaluations. `cost_G` is the objective
-    at `G`, and `C1` and `C2` are the `hC1` and `hC2` of `init_matrix`.
+    at `G`, and `C1` and `C2` are the `hC1` and `hC2` of `init_matrix`. The step size lies between `alpha_min` and
+    `alpha_max`, by default 0 and 1.
     """
     moved = C1 @ deltaG @ C2.T
     curvature = -reg * (moved * deltaG).sum()

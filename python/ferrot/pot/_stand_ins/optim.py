@@ -76,9 +76,10 @@ def generic_conditional_gradient(
 ) -> Any:
     """Minimises <M, G> + reg1 f(G) + reg2 sum G log G by conditional gradient, and returns the plan G.
 
-    Each step moves towards the plan that `lp_solver` returns for the current gradient, as far as `line_search` chooses.
-    It stops once a step changes the objective by less than `stopThr` relatively or `stopThr2` absolutely, or after
-    `numItermax` steps. With `log`, it returns (G, log).
+    `df` is the gradient of `f`, and a `reg2` of None means no entropy. Each step moves towards the plan that
+    `lp_solver` returns for the current gradient, as far as `line_search` chooses. It stops once a step changes the
+    objective by less than `stopThr` relatively or `stopThr2` absolutely, or after `numItermax` steps. With `log`, it
+    returns (G, log).
     """
 
     def objective(plan: Any) -> Any:

@@ -7,8 +7,8 @@
 
 Every function that runs a solver takes these options by keyword:
 
-    tol        the residual at which to stop, which is the relative error of the marginals (default 1e-3); the
-               value is certified to a relative error of ten times `tol`
+    tol        the residual at which to stop (default 1e-3); for transport this is the relative error of the
+               marginals, and the value is also certified to a relative error of ten times `tol`
     max_iter   the iteration limit (default 10,000, or 2,000 outer iterations for Gromov-Wasserstein)
     method     the variant of Sinkhorn's algorithm: "auto" (accelerated), "plain" or "translation-invariant"
     backend    "auto" (a hardware GPU, or else the CPU), "gpu", "cpu" or "reference" (slow, simple code for checks)

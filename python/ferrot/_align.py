@@ -34,7 +34,7 @@ def column_names(values: Any) -> Any:
 
 
 def _as_strings(*sides: Any) -> list[list[str]]:
-    """Converts each sequence of labels to strings, for comparison by the extension. None becomes an empty list.
+    """Converts each sequence of labels to strings, for the Rust extension to pair up. None becomes an empty list.
 
     Labels that compare equal, such as 1 and 1.0, get the same string. Strings are compared because a saved plan keeps
     some types of label only as text.
@@ -44,7 +44,7 @@ def _as_strings(*sides: Any) -> list[list[str]]:
 
 
 def _are_the_same(wanted: Any, given: Any) -> bool:
-    """Returns whether two label arrays or pandas indexes are equal, without converting each label to a string."""
+    """Returns whether two label arrays or pandas indexes are equal, as a fast check that is False for other types."""
     if isinstance(wanted, np.ndarray):
         return np.array_equal(wanted, given)
     return hasattr(wanted, "equals") and bool(wanted.equals(given))
@@ -96,14 +96,14 @@ def rows(name: str, values: Any, labels: Any) -> Any:
 
 
 def strengths(unbalanced: Any, labels: Sequence[Any]) -> Any:
-    """Returns `unbalanced` with any labelled strengths per point reordered to follow each side's `labels`."""
+    """Returns `unbalanced` with any series of per-point penalty strengths reordered to follow its side's `labels`."""
     if not isinstance(unbalanced, tuple | list) or len(unbalanced) != 2:
         return unbalanced
     return tuple(rows(f"unbalanced of {name}", *side) for name, *side in zip("ab", unbalanced, labels, strict=True))
 
 
 def matrix(name: str, values: Any, labels: Sequence[Any]) -> Any:
-    """Returns the matrix `values` with its rows reordered to follow `labels[0]`, and its columns `labels[1]`."""
+    """Reorders a labelled matrix so that its row labels follow `labels[0]` and its column names `labels[1]`."""
     return take_columns(rows(name, values, labels[0]), order(name, labels[1], column_names(values)))
 
 
@@ -128,8 +128,9 @@ def column_selections(names: Sequence[str], tables: Sequence[Any]) -> list[list[
 def in_common_coordinates(inputs: Sequence[Any], must_be_grids: bool = False) -> list[Any]:
     """Returns the `inputs` in one coordinate system, which matters for volumes that are placed in a scanner's frame.
 
-    Volumes stay grids if all inputs have the same placement. Otherwise each placed volume becomes a point cloud in the
-    scanner's frame, or with `must_be_grids` a ValueError is raised.
+    Volumes stay grids if all inputs have the same origin and orthogonal axes. Otherwise each placed volume becomes a
+    point cloud in the scanner's frame, or with `must_be_grids` a ValueError is raised. Mixing a grid in millimetres
+    with one that has no unit also raises ValueError.
     """
     grids = [item for item in inputs if is_grid(item) or must_be_grids and item is not None]
     if len({item.unit if is_grid(item) else None for item in grids}) > 1:
@@ -157,6 +158,6 @@ def columns(names: Sequence[str], tables: Sequence[Any]) -> list[Any]:
 
 
 def clouds(X_a: Any, X_b: Any, a: Any, b: Any) -> list[Any]:
-    """Returns `[X_a, X_b, a, b]` with the clouds' coordinates aligned, and the weights in the order of the points."""
+    """Returns `[X_a, X_b, a, b]` with X_a's and X_b's columns paired by name, and weights matched to rows by label."""
     points = columns(("X_a", "X_b"), in_common_coordinates((X_a, X_b)))
     return [*points, rows("a", a, row_labels(X_a)), rows("b", b, row_labels(X_b))]

@@ -25,17 +25,18 @@ from ._streamed import Source, Streamed
 from ._work import PhaseSeconds, Work
 
 FORMAT_VERSION = 3
-# Larger arrays are stored uncompressed, because deflate gains little on floating-point data and takes about a second
-# for this many bytes.
+# The size of the largest array that is compressed in a saved result's zip. Deflate gains little on floating-point data,
+# and takes about a second for this many bytes.
 MAX_DEFLATED_BYTES = 2**25
-# The classes that an archive can hold, by name. Their names and those of their fields are part of the file format.
+# The classes that a saved result can contain, by name. Their names and those of their fields are part of the file
+# format.
 RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Stored, Scaled, Product, Streamed, Work, PhaseSeconds)}
 
 Record = TypeVar("Record", bound=type)
 
 
 def storable(kind: Record) -> Record:
-    """A class decorator that lets instances be written to and read from archives.
+    """A class decorator that registers a class so that `save` and `load` can write and rebuild its instances.
 
     The class must be a dataclass, or have a `_stored_fields()` method that returns its constructor's arguments.
     """
@@ -50,7 +51,7 @@ def _fields(record: Any) -> dict[str, Any]:
 
 
 class ArchiveWriter:
-    """Encodes values as JSON for an archive's manifest, and writes their arrays to the zip as `.npy` files.
+    """Encodes values as JSON for a saved result's manifest, and writes their arrays to its zip as `.npy` files.
 
     A value that JSON has no type for becomes an object whose key "is" names its type.
     """
@@ -144,7 +145,7 @@ def _write(file: IO[bytes], value: Any) -> None:
 
 
 def _read(file: IO[bytes], name: str) -> Any:
-    """Returns the value in an archive. Raises ValueError, naming the file `name`, if it is damaged or too new."""
+    """Loads a saved result from its zip. Raises ValueError, naming the file `name`, if it is damaged or too new."""
     try:
         with zipfile.ZipFile(file) as archive:
             manifest = json.loads(archive.read("manifest.json"))
@@ -168,19 +169,19 @@ def _read(file: IO[bytes], name: str) -> Any:
 
 
 def to_bytes(value: Any) -> bytes:
-    """Returns the bytes of an archive that holds `value`."""
+    """Serialises `value` in memory, in the zip format of saved results. Results and plans are pickled this way."""
     file = io.BytesIO()
     _write(file, value)
     return file.getvalue()
 
 
 def from_bytes(data: bytes) -> Any:
-    """Returns the value in the archive `data`. Pickles refer to this function, so its name and module must stay."""
+    """Loads the value that `to_bytes` serialised. Pickles refer to this function, so its name and module must stay."""
     return _read(io.BytesIO(data), "the stored result")
 
 
 def save(value: Any, path: str | os.PathLike[str]) -> None:
-    """Writes `value` to an archive at `path`, atomically: a failure leaves any existing file unchanged."""
+    """Saves the result `value` as a zip at `path`, atomically: a failure leaves any existing file unchanged."""
     target = Path(path).resolve()
     temporary = target.with_name(f".{uuid.uuid4().hex}.part")
     try:

@@ -28,9 +28,9 @@ class _BackwardRules:
     """The information that the backward pass needs to differentiate one solver output.
 
     Attributes:
-        pullback: Computes the first derivatives, in NumPy.
+        pullback: Maps the gradient with respect to the output to the gradient with respect to each input, in NumPy.
         smooth: Recomputes the output from the inputs by differentiable operations, for second and higher derivatives.
-            None if there are none.
+            None if the output has only first derivatives.
         layouts: The shape, device and dtype of each input, or None for an input that is not a tensor.
     """
 
@@ -58,7 +58,8 @@ class _BackwardRules:
 class _Gradients(torch.autograd.Function):
     """The first derivatives of a solver output, as an autograd function that can be differentiated again.
 
-    The forward pass calls `rules.pullback`, and the backward pass differentiates `rules.smooth` twice.
+    The forward pass gets them in NumPy from `rules.pullback`. The backward pass twice differentiates `rules.smooth`,
+    which recomputes the output in PyTorch.
     """
 
     @staticmethod
@@ -87,7 +88,7 @@ class _Gradients(torch.autograd.Function):
 
 
 class _Attached(torch.autograd.Function):
-    """An autograd function that returns a precomputed value, and differentiates it by the given `_BackwardRules`."""
+    """An autograd function that returns a solver's precomputed output, with derivatives from a `_BackwardRules`."""
 
     @staticmethod
     def forward(value: Tensor, rules: _BackwardRules, *inputs: Tensor | None) -> Tensor:
@@ -127,8 +128,8 @@ def attach(
     Args:
         pullback: Maps the gradient with respect to `value` to the gradient with respect to each of `inputs`.
         like: The tensor whose device and float dtype the result takes. By default it is float64 on the CPU.
-        smooth: A differentiable function that gives second and higher derivatives. It is called with `inputs`, with
-            None in place of those that are not tensors. Without it, a second derivative raises NotImplementedError.
+        smooth: Recomputes `value` in PyTorch, for second and higher derivatives. It is called with `inputs`, with None
+            in place of those that are not tensors. Without it, a second derivative raises NotImplementedError.
     """
     tensor = torch.as_tensor(np.asarray(value, np.float64))
     tensor = tensor if like is None else shaped_like(tensor, like)

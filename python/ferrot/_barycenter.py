@@ -1,4 +1,4 @@
-"""The public `barycenter` function, which aligns and converts its inputs for the extension's solver."""
+"""The public `barycenter` function, which aligns and converts its inputs for the Rust solver."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -46,7 +46,7 @@ def barycenter(
         measures: Point clouds, each with a point per row. With `grid` they are images, and with `M` vectors of masses.
         masses: The weights of each cloud's points. The default is 1/n each.
         weights: The weight of each measure in the mean. By default they are equal.
-        reg: The strength of the entropic regularisation. The default is 1% of the mean cost within a cloud, or less for
+        reg: The strength of the entropic regularisation. None selects 1% of the mean cost within a cloud, or less for
             debiased images.
         support: Fixed points, on which the barycenter's masses are optimised.
         X_init: The initial positions of free points, which are then optimised.
@@ -54,10 +54,11 @@ def barycenter(
             must be finite, and symmetric if `debiased`.
         grid: If True, the measures are images or volumes whose longest side runs from 0 to 1, and the barycenter is on
             the first one's grid.
-        metric: See `solve_sample`. Free points need "sqeuclidean".
-        unbalanced, unbalanced_type: The penalty on every marginal, as in `solve`, but not "partial" or "semirelaxed".
+        metric: The cost between points, as in `solve_sample`. Free points need "sqeuclidean".
+        unbalanced, unbalanced_type: The strength and type of the penalty on every marginal, as in `solve`, but not
+            "partial" or "semirelaxed". None is balanced.
         debiased: If False, the loss is entropic transport in place of the divergence, which blurs the barycenter.
-        tol: See `help(ferrot)` for this option and those after it.
+        tol: The residual at which to stop, by default 1e-3. `help(ferrot)` describes the solver options after it.
 
     Returns:
         A `BarycenterResult` with the barycenter's `points` and `masses`.

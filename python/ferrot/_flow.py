@@ -24,12 +24,13 @@ class Flow:
         X_b, b: The points and the weights of the target, which stays fixed.
         loss: "divergence" (`sinkhorn_divergence`), "transport" (the value of `solve_sample`), a kernel of `mmd` such as
             "energy", or "gw" or "gw-divergence" (`gromov_loss` without or with debiasing).
-        metric, reg, unbalanced, unbalanced_type: See the function that computes the chosen loss.
+        metric, reg, unbalanced, unbalanced_type: The cost, the entropic strength (None for the default) and the
+            marginal penalties (None for balanced), as in the function of the chosen loss. MMD ignores them.
         position_rate: The step size for positions, 0.3 by default. A particle moves by this times its gradient per unit
             of mass, so under "sqeuclidean" 0.5 takes it all the way to its match.
         mass_rate: The step size for masses, whose updates are multiplicative. The default is 0.3, or 0 if the loss
             needs a fixed total mass.
-        tol: See `help(ferrot)` for this option and those after it.
+        tol: The residual at which to stop, by default 1e-3. `help(ferrot)` describes the solver options after it.
 
     >>> import ferrot
     >>> flow = ferrot.Flow([[0.0], [1.0]], [[2.0], [3.0]], reg=0.01)
@@ -85,13 +86,14 @@ class Flow:
     def step(self) -> LossResult:
         """Takes one gradient step, and returns the loss after it.
 
-        The step size is halved until the loss falls. If no step size lowers the loss, the particles do not move.
+        The step size is halved until the loss falls, to within the solver's error. If no step size that is tried
+        achieves that, the particles do not move.
         """
         return self._evaluate(True)
 
     @property
     def loss(self) -> LossResult:
-        """The loss between the current particles and the target."""
+        """The loss between the flow's current particles and its fixed target measure X_b."""
         return self._evaluate(False)
 
     @property
@@ -111,11 +113,11 @@ class Flow:
 
     @property
     def work(self) -> Work:
-        """The total work of all evaluations of the loss so far, including those of rejected steps."""
+        """The computation and time spent on all the flow's loss evaluations so far, including rejected steps."""
         return Work._of(self._flow.work)
 
     def _evaluate(self, step_first: bool) -> LossResult:
-        """Returns the current loss, after taking a step if `step_first`.
+        """Returns the flow's current loss, after taking a gradient step if `step_first`.
 
         For Gromov-Wasserstein, the result's `reg` is converted to POT's convention, which is twice epsilon.
         """

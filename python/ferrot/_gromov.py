@@ -58,18 +58,19 @@ def solve_gromov(
         a, b: The weights of the points. They are not normalised. The default is 1/n each.
         features: In place of `M`, a pair of tables with a row per point, whose squared distances are the feature costs.
         alpha: In a fused problem, the weight of the distortion. <M, plan> has the weight 1 - alpha.
-        reg: The strength of the entropic regularisation. The default is 2% of the product plan's cost. At 0 the solver
-            is conditional gradient (Frank-Wolfe), and the problem must be balanced, partial or semi-relaxed.
+        reg: The strength of the entropic regularisation. None selects 2% of the product plan's cost. At 0 the solver is
+            conditional gradient (Frank-Wolfe), and the problem must be balanced, partial or semi-relaxed.
         reg_type: "KL", or for a balanced problem of mass 1 "entropy", which changes only a constant in the value.
-        unbalanced, unbalanced_type: See `solve`. The type must be "KL", "berg", "partial" or "semirelaxed". A number is
-            POT's strength, which is twice the rho in a string such as "kl:0.5".
+        unbalanced, unbalanced_type: The marginal penalties, as in `solve`. None is balanced. The type must be "KL",
+            "berg", "partial" or "semirelaxed". A number is POT's strength, which is twice the rho in a string such as
+            "kl:0.5".
         plan_init: The initial plan: "product" for outer(a, b) as in POT, "lower-bound" for the plan that matches the
             points' histograms of distances, "auto" for the best result from three starts, or a matrix.
         exponent: The power to which differences of distances are raised.
         loss: "L2" for the formula above, or "KL" to compare an entry x of Ca and y of Cb by x log(x / y) - x + y.
         method: "auto", or "plain" for the unaccelerated Algorithm 2 of Séjourné, Peyré and Vialard, "Unbalanced Optimal
             Transport, from Theory to Numerics".
-        tol: See `help(ferrot)` for this option and the others after it.
+        tol: The residual at which to stop, by default 1e-3. `help(ferrot)` describes the other solver options.
 
     Returns:
         An `OTResult`, whose `value_quad` is the distortion's part of the value.
@@ -125,8 +126,10 @@ def solve_gromov_sample(
         metric: "sqeuclidean", "euclidean", "knn:K" for hop counts in the graph of K nearest neighbours, or "graph" for
             shortest paths. Above 4,096 points a side, all but "sqeuclidean" may be approximated, and the result's
             `distance_error` and `value_error` then estimate the error.
-        M, a, b, features, alpha, reg, reg_type, unbalanced, unbalanced_type, plan_init, exponent: See `solve_gromov`.
-        tol: See `help(ferrot)` for this option and those after it.
+        M, features, alpha: The feature costs or tables of a fused problem, and the weight of its distortion.
+        a, b, reg, reg_type, unbalanced, unbalanced_type, plan_init, exponent: See `solve_gromov`. By default the
+            weights are uniform, the problem is balanced, and the entropic strength `reg` is chosen from the data.
+        tol: The residual at which to stop, by default 1e-3. `help(ferrot)` describes the solver options after it.
 
     Returns:
         An `OTResult`, whose `value_quad` is the distortion's part of the value.
@@ -171,14 +174,16 @@ def gromov_loss(
     Args:
         X_a, X_b: The points, one per row, or under "precomputed" the matrices of distances.
         metric: "precomputed", or any metric of `solve_gromov_sample`.
-        reg: See `solve_gromov`. For a balanced problem, inf gives the limit in which the plan is the product of the
-            weights. That limit takes up to 1,024 points a side, and has gradients only with respect to the points.
+        reg: The entropic strength, as in `solve_gromov`. None chooses it from the data. For a balanced problem, inf
+            gives the limit in which the plan is the product of the weights. That limit takes up to 1,024 points a side,
+            and has gradients only with respect to the points.
         debiased: If False, the loss is the `value` of `solve_gromov_sample`. If True, half of each space's value
             against itself is subtracted, so that the loss from a space to itself is 0.
         gradients: If True, the result has `grad_points` and `grad_weights` for both sides. Under "precomputed", "graph"
             and "knn:K", `grad_points` are with respect to the matrices of distances.
-        a, b, unbalanced, unbalanced_type, plan_init, exponent: See `solve_gromov`.
-        tol: See `help(ferrot)` for this option and those after it.
+        a, b, unbalanced, unbalanced_type, plan_init, exponent: See `solve_gromov`. By default the weights are uniform
+            and the problem is balanced.
+        tol: The residual at which to stop, by default 1e-3. `help(ferrot)` describes the solver options after it.
 
     Returns:
         A `LossResult`.
@@ -209,7 +214,8 @@ def gromov_loss(
 def _warn(result: Ending, rho_to_keep_mass: float | None) -> None:
     """Warns if a Gromov-Wasserstein solve did not converge, and if its plan has lost nearly all its mass.
 
-    The second warning is left out for the status "collapsed", whose own warning covers it.
+    `rho_to_keep_mass` is the penalty strength that the second warning suggests, or None for no warning. That warning is
+    also left out for the status "collapsed", whose own warning covers it.
     """
     result._warn()
     if result.status != "collapsed":
@@ -248,12 +254,12 @@ def gromov_lower_bound(
     """Computes one of Mémoli's lower bounds on the Gromov-Wasserstein distortion of any balanced plan.
 
     Args:
-        X_a, X_b, metric: See `gromov_loss`.
-        a, b, exponent: See `solve_gromov`.
+        X_a, X_b, metric: The two spaces, as points or as "precomputed" distances. See `gromov_loss`.
+        a, b, exponent: The weights (by default 1/n each), and the power on differences of distances.
         bound: "local-histograms", the tightest, compares each point's distribution of distances. The faster
             "eccentricities" compares one average distance per point, and "global-histogram" the distribution of all
             distances in each space.
-        tol: See `help(ferrot)` for this option and those after it.
+        tol: The residual at which to stop, by default 1e-3. `help(ferrot)` describes the solver options after it.
 
     Returns:
         The bound, as a float.
@@ -300,7 +306,7 @@ def spaces(
     metric: str,
     names: tuple[str, str] = ("X_a", "X_b"),
 ) -> tuple[_native.Space, _native.Space]:
-    """Returns the extension's metric measure space for each side. `names` name X_a and X_b in error messages."""
+    """Builds each side's metric measure space for Gromov-Wasserstein. `names` name X_a and X_b in errors."""
     a, b = _inputs.rescale_half_precision(
         [_align.rows("a", a, _align.row_labels(X_a)), _align.rows("b", b, _align.row_labels(X_b))]
     )
@@ -308,7 +314,7 @@ def spaces(
 
 
 def _space(name: str, values: Any, weights: ArrayLike | None, metric: str) -> _native.Space:
-    """Returns the extension's space for `values`: distances under "precomputed", edges under "graph", else points."""
+    """Builds a metric measure space from `values`: distances under "precomputed", edges under "graph", else points."""
     if metric in ("precomputed", "graph"):
         values, weights = _align.square(name, values), _inputs.weights_or_default(values, weights)
     if metric == "precomputed":
@@ -328,7 +334,7 @@ def _space(name: str, values: Any, weights: ArrayLike | None, metric: str) -> _n
 def _fused(
     M: ArrayLike | None, features: tuple[ArrayLike, ArrayLike] | None, given: tuple[Any, Any]
 ) -> Array | tuple[Array, Array] | None:
-    """Returns a fused problem's feature costs `M` or its pair of feature tables, or None if it has neither.
+    """Returns the feature costs `M` or the two feature tables of fused Gromov-Wasserstein, or None if not fused.
 
     `given` is the two spaces as the user passed them. The result is reordered to follow their row labels.
     """
@@ -347,7 +353,10 @@ def _fused(
 
 
 def _start(start: ArrayLike | str | None, given: tuple[Any, Any]) -> tuple[str, Array | None]:
-    """Converts `plan_init` to the name of a start and an optional initial plan, aligned with the spaces `given`."""
+    """Converts Gromov-Wasserstein's `plan_init` to the name of an initialisation and an optional initial plan.
+
+    A plan is reordered to follow the row labels of the two spaces `given`. A `start` of None means "auto".
+    """
     if start is None or isinstance(start, str):
         return start or "auto", None
     return "auto", _inputs.table("plan_init", _align.matrix("plan_init", start, [*map(_align.row_labels, given)]))
@@ -368,7 +377,7 @@ def _solve(
     Args:
         given: The two spaces as the user passed them, for their labels.
         fusion: The user's `M` and `features`.
-        mismatch: The exponent, and whether the KL loss replaces it.
+        mismatch: The exponent on differences of distances, and whether to compare distances by KL instead.
         terms: The user's `reg`, `reg_type`, `unbalanced` and `unbalanced_type`.
         start: The user's `plan_init`.
     """

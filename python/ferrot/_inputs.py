@@ -1,4 +1,4 @@
-"""Converts users' arguments (arrays, data frames, tensors and penalties) to the types of the extension module."""
+"""Converts users' arguments (arrays, data frames, tensors and penalties) to the types of the Rust extension."""
 
 import inspect
 import math
@@ -16,23 +16,25 @@ from . import _native
 from ._dataset import Dataset, is_grid
 
 Array = NDArray[np.float64]
-# The user's `unbalanced` argument: one strength or penalty name for both sides, or a pair with one for each side.
-# In a pair, a side may also have a vector with a strength per point.
+# The user's `unbalanced` argument: one marginal penalty strength (rho) or penalty name for both sides, or a pair with
+# one for each side. In a pair, a side may also have a vector with a strength per point. None is balanced.
 Unbalanced = float | str | tuple[Any, Any] | list[Any] | None
-# One side's penalty: its name and parameters, such as "kl:0.5", and its strengths per point if it has them.
+# One side's marginal penalty: its name and parameters, such as "kl:0.5", and a rho for each point, or None if uniform.
 Penalty = tuple[str, Array | None]
 # The constraints on a plan's marginals: a's penalty, b's penalty, and the mass that a partial plan transports.
 # That mass is None if the problem is not partial, and inf stands for the smaller of the two total masses.
 Marginals = tuple[Penalty, Penalty, float | None]
 BALANCED: Marginals = (("balanced", None), ("balanced", None), None)
 
-# The most entries of an input array or of a dense part of a plan. In float64 they take 8 GiB.
+# The most entries (8 GiB in float64) allowed in an input array or a dense submatrix of a plan. More raise ValueError.
 MAX_ARRAY_ENTRIES = 2**30
-# The solver treats a relative difference below this between two total masses as rounding, and rescales silently.
+# If a problem needs equal total masses, the solver treats a relative difference up to this as rounding, and silently
+# rescales b's weights.
 MASS_ROUNDING = 1e-5
 # A partial plan's mass counts as equal to the smaller total mass if it is within this relative distance of it.
 FULL_MASS_ROUNDING = 1e-12
-# For each half-precision type, the gap between adjacent values at 1 (machine epsilon) and at 0 (subnormals).
+# For each half-precision type, the gap between adjacent values at 1 (machine epsilon) and at 0 (subnormals). They bound
+# how far rounding can have changed the total mass of half-precision weights.
 HALF_SPACINGS = {"float16": (2.0**-10, 2.0**-24), "bfloat16": (2.0**-7, 0.0)}
 UNBALANCED_TYPES = ("kl", "tv", "berg", "hellinger", "partial", "semirelaxed")
 
@@ -99,7 +101,7 @@ def refuse_gradients(**arguments: Any) -> None:
 
 
 def constant(name: str, value: Any) -> Any:
-    """Returns a scalar setting as a plain number if it is a tensor. Raises if that tensor requires a gradient."""
+    """Unwraps a scalar tensor to a number, and returns other values unchanged. Raises if it requires a gradient."""
     refuse_gradients(**{name: value})
     return _to_numpy(value).item() if is_tensor(value) else value
 
@@ -190,8 +192,9 @@ def vector(name: str, values: ArrayLike | None, length: int) -> Array:
 def rescale_half_precision(weights: Sequence[Any], names: Sequence[str] = ("a", "b")) -> list[Any]:
     """Returns each side's weights, with those in half precision rescaled to undo the rounding of their total mass.
 
-    The target mass is that of the first side in full precision. If there is no such side, it is 1 or else the first
-    side's mass. Nothing is rescaled unless rounding explains every difference, and None stays None.
+    They are scaled to the total of the first side that is not in half precision, or if all are, to 1 or else to the
+    first side's total. Nothing is rescaled unless rounding explains every difference. None counts as a total of 1, and
+    stays None.
     """
     halves = {
         side: HALF_SPACINGS[name] for side, values in enumerate(weights) if (name := type_name(values)) in HALF_SPACINGS
@@ -218,9 +221,10 @@ def weights_or_default(values: Any, given: ArrayLike | None) -> ArrayLike | None
 
 
 def measure(name: str, points: ArrayLike, weights: ArrayLike | None, grid: bool = False) -> _native.Measure:
-    """Returns the extension's measure for the argument `name`: a weighted cloud, or a grid of weights.
+    """Converts the argument `name` to a `Measure`: a weighted cloud, or a grid of weights.
 
-    With `grid`, or for a `Dataset` that is a grid, `points` is the image of weights and `weights` must be None.
+    With `grid`, or for a `Dataset` that is a grid, `points` is the image of weights and `weights` must be None. For a
+    cloud, None gives a `Dataset`'s own weights, or else 1/n each.
     """
     grid, spacing = grid or is_grid(points), points.spacing if isinstance(points, Dataset) else None
     if grid and weights is not None:
@@ -235,9 +239,10 @@ def measure(name: str, points: ArrayLike, weights: ArrayLike | None, grid: bool 
 
 
 def penalties(unbalanced: Unbalanced, kind: str, scale: float = 1.0) -> Marginals:
-    """Converts the user's `unbalanced` and `unbalanced_type` (here `kind`) to the extension's marginal penalties.
+    """Converts the user's `unbalanced` and `unbalanced_type` (here `kind`) to two penalties and any partial mass.
 
-    `scale` multiplies strengths that are given as numbers, but not those inside a string such as "kl:0.5".
+    `scale` multiplies strengths that are given as numbers, but not those inside a string such as "kl:0.5". It is 0.5
+    for Gromov-Wasserstein, where POT's strength is twice rho.
     """
     if str(kind).lower() not in UNBALANCED_TYPES and kind is not None:
         raise ValueError(f"unbalanced_type: {kind!r} is none of KL, TV, berg, hellinger, partial, semirelaxed")
@@ -285,8 +290,9 @@ def penalised(
 ) -> tuple[_native.Problem, float]:
     """Returns `problem` with `reg` and the marginal penalties set, and the cost unit that they are multiples of.
 
-    The unit comes from `scale_cost`, and is 1 by default. `counts_entropy` selects the entropy against the counting
-    measure in place of KL against the product of the weights.
+    The unit is `scale_cost` if that is a number, a statistic of the costs if it is a name such as "mean", and 1 for
+    None. A `reg` of None selects the default epsilon. `counts_entropy` selects the entropy against the counting measure
+    in place of KL against the product of the weights.
     """
     if isinstance(scale_cost, Real) and not 0 < float(scale_cost) < math.inf:
         raise ValueError(f"scale_cost: as a number it must be finite and above 0, not {scale_cost}")

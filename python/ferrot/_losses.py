@@ -42,10 +42,11 @@ def sinkhorn_divergence(
         OT(a, b) - OT(a, a) / 2 - OT(b, b) / 2 + reg (sum(a) - sum(b))^2 / 2
 
     Args:
-        X_a, X_b, a, b, metric, grid: The two measures and the cost. See `solve_sample`.
-        reg, unbalanced, unbalanced_type, scale_cost: See `solve`.
+        X_a, X_b, a, b, metric, grid: The points, their weights (by default 1/n each) and the cost. See `solve_sample`.
+        reg, unbalanced, unbalanced_type, scale_cost: The entropic strength and the marginal penalties, as in `solve`.
+            `reg=None` chooses a strength from the costs, and `unbalanced=None` is balanced.
         gradients: If True, the result has the gradients with respect to the points and the weights of both sides.
-        tol: See `help(ferrot)` for this option and those after it.
+        tol: The residual at which to stop, by default 1e-3. `help(ferrot)` describes the solver options after it.
 
     Returns:
         A `LossResult` with the value and bounds on it.
@@ -85,11 +86,11 @@ def mmd(
     """Computes the squared maximum mean discrepancy (MMD): the squared kernel norm of the measure a - b.
 
     Args:
-        X_a, X_b, a, b, grid: The two measures. See `solve_sample`.
+        X_a, X_b, a, b, grid: The points and their weights, by default 1/n each. See `solve_sample`.
         kernel: For two points at a distance d, "gaussian:SIGMA" is exp(-d^2 / (2 SIGMA^2)), "laplacian:SCALE" is exp(-d
             / SCALE), and "energy" is -d. "energy" needs equal total masses.
         gradients: If True, the result has the gradients with respect to the points and the weights of both sides.
-        tol: See `help(ferrot)` for this option and those after it.
+        tol: The first of the options that all solvers share, which `help(ferrot)` describes.
 
     Returns:
         A `LossResult`. Its value has no factor of 1/2.
@@ -127,13 +128,14 @@ def cone_distance(
     Each cone is a cost and a marginal penalty under which a root of the unbalanced transport value is a metric.
 
     Args:
-        X_a, X_b, a, b: The two measures. See `solve_sample`.
+        X_a, X_b, a, b: The points and their weights, by default 1/n each. See `solve_sample`.
         cone: "gaussian-hellinger:RHO" is the squared distance with KL penalties of strength RHO. "wfr:DELTA" is
             Wasserstein-Fisher-Rao, in which no mass travels further than pi DELTA. "power:RHO:S" is the squared
             distance with power penalties of exponent S > 1. "partial:RHO:Q" is the distance to the power Q with TV
             penalties.
-        reg: 0 gives the exact distance. Above 0, the value is the same root of the Sinkhorn divergence.
-        tol: See `help(ferrot)` for this option and those after it.
+        reg: The entropic strength. 0 gives the exact distance. Above 0, the value is the same root of the Sinkhorn
+            divergence.
+        tol: The residual at which to stop, by default 1e-3. `help(ferrot)` describes the solver options after it.
 
     Returns:
         A `LossResult` whose value is the distance.
@@ -159,9 +161,10 @@ def cone_distance(
 def evaluate(
     problem: _native.Problem, loss: str, gradients: bool, solver: _native.Solver, unit: float = 1.0
 ) -> LossResult:
-    """Evaluates `loss` ("transport", "divergence" or an MMD kernel) on one problem, and warns if needed.
+    """Evaluates `loss` ("transport", "divergence" or an MMD kernel) on one problem.
 
-    The user gave the strengths as multiples of the cost `unit`, so a warning suggests a strength in that unit.
+    It warns of non-convergence and of lost mass. The second warning suggests a rho as a multiple of `unit`, the cost
+    scale that the user's `scale_cost` set.
     """
     return loss_result(solver.evaluate([problem], loss, (gradients, gradients))[0], solver, unit)
 
@@ -169,9 +172,10 @@ def evaluate(
 def evaluate_batch(
     problems: list[_native.Problem], loss: str, gradients: tuple[bool, bool], solver: _native.Solver
 ) -> list[LossResult]:
-    """Evaluates `loss` ("transport", "divergence" or an MMD kernel) on each problem, with one warning per kind.
+    """Evaluates `loss` ("transport", "divergence" or an MMD kernel) on each problem of a batch.
 
-    `gradients` says whether to compute the gradients of side a and of side b.
+    `gradients` says whether to compute the gradients of side a and of side b. It warns at most once of non-convergence
+    and once of lost mass.
     """
     reports = solver.evaluate(problems, loss, gradients)
     if len(reports) == 1:
@@ -184,16 +188,17 @@ def evaluate_batch(
 
 
 def checked_kernel(kernel: str) -> str:
-    """Returns `kernel`, after refusing the two names that the extension would take as transport losses."""
+    """Returns the name of an MMD `kernel`. Raises for "transport" and "divergence", which would select other losses."""
     if kernel in ("transport", "divergence"):
         raise ValueError(f"kernel: {kernel!r} is none of gaussian:SIGMA, laplacian:SCALE, energy")
     return kernel
 
 
 def loss_result(report: dict[str, Any], solver: _native.Solver, unit: float = 1.0) -> LossResult:
-    """Converts the extension's report to a `LossResult`, ends the progress bar, and warns if needed.
+    """Converts the Rust solver's dict of results to a `LossResult`, and ends the progress bar.
 
-    The user gave the strengths as multiples of the cost `unit`, so a warning suggests a strength in that unit.
+    It warns of non-convergence and of lost mass. The second warning suggests a rho as a multiple of `unit`, the cost
+    scale that the user's `scale_cost` set.
     """
     rho = report.pop("rho_to_keep_mass")
     result = LossResult(**with_work(report), backend=_solver.finish(solver))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _Array = NDArray[np.float64]
-# One side's penalty: its name and parameters, such as "kl:0.5", and its strengths per point if it has them.
+# One side's marginal penalty: its name and parameters, such as "kl:0.5", and a rho for each point, or None if uniform.
 _Penalty = tuple[str, _Array | None]
 # The penalties of a and b, and the mass of a partial plan (None if not partial, inf for the smaller total mass).
 _Marginals = tuple[_Penalty, _Penalty, float | None]
@@ -42,15 +42,16 @@ class Problem:
         """The two measures and the name of the cost, or None for a problem on a cost matrix."""
     @property
     def settings(self) -> tuple[float | None, _Marginals, bool, float] | None:
-        """The arguments with which `penalised` made this problem, or None if it did not."""
+        """The epsilon, penalties, `counts_entropy` flag and cost unit that `penalised` set, or None before that."""
     def costs(self) -> _Array | None:
         """Returns a copy of the cost matrix in its original precision, or None for a problem between measures."""
     def cost_scale(self, statistic: str) -> float:
         """Returns the "mean", "median" or "max" of the costs."""
     def penalised(self, epsilon: float | None, marginals: _Marginals, counts_entropy: bool, unit: float) -> Problem:
-        """Returns a copy with these strengths, as multiples of the cost `unit`. None selects the default epsilon.
+        """Returns a copy of the problem with this `epsilon` (None for the default) and these marginal penalties.
 
-        `counts_entropy` selects the entropy against the counting measure in place of KL against the weights' product.
+        Epsilon and rho are given as multiples of the cost `unit`. `counts_entropy` selects the entropy against the
+        counting measure in place of KL against the weights' product.
         """
 
 class Space:
@@ -77,30 +78,37 @@ class GromovProblem:
     ) -> None:
         """Builds a Gromov-Wasserstein problem between the spaces `a` and `b`.
 
-        `mismatch` is the exponent, and whether the KL loss replaces it. For a fused problem, `features` is a cost
-        matrix or a pair of feature tables, and the weight alpha of the distortion.
+        `mismatch` is the exponent on differences of distances, and whether to compare distances by KL instead. For a
+        fused problem, `features` is a cost matrix or a pair of feature tables, and the weight alpha of the distortion.
+        An `epsilon` of None selects the default.
         """
 
 class Account:
-    """The record of the work that a call did. `str` gives the text of `explain()`."""
+    """The record of a call's computation and time. `str` formats it as the report that `explain()` returns."""
 
     @staticmethod
     def total(accounts: Sequence[Account]) -> Account: ...
     def counts(self) -> tuple[int, int, int, list[float]]:
-        """Returns the fields of a `Work`: pairs visited, pairs on the CPU, waits for the GPU, and seconds by phase."""
+        """Returns the number of point pairs visited, how many ran on the CPU, waits for the GPU, and phase times."""
 
 class Geodesic:
     def action(self) -> float: ...
     def at(self, time: float) -> tuple[_Array, _Array, _Array, _Array]:
-        """Returns the particles' positions, masses, velocities and growth rates at a `time` from 0 to 1."""
+        """Returns the positions, masses, velocities and growth rates of the geodesic's particles at `time` (0 to 1)."""
 
 class Solved:
     """A transport or Gromov-Wasserstein solution. With `transposed`, a method acts on the plan from b to a."""
 
     def report(self) -> dict[str, Any]:
-        """Returns the fields of an `OTResult`, except `backend` and `lazy_plan`, with `work` as an `Account`."""
+        """Returns the solution's value, status, potentials, marginals and so on, keyed by `OTResult`'s field names.
+
+        `backend` and `lazy_plan` are absent, and `work` is an `Account`.
+        """
     def rho_to_keep_mass(self) -> float | None:
-        """Returns a rho that would keep most of the mass if the penalties let the plan lose over 95%, or else None."""
+        """Suggests a larger penalty strength rho that would keep most of the mass, if the plan lost over 95% of it.
+
+        Returns None otherwise, or if the problem has no rho or one that is already that large.
+        """
     @property
     def is_inherited(self) -> bool:
         """Whether the solution was computed in a parent process, before this one was forked."""
@@ -111,7 +119,7 @@ class Solved:
     def update_slopes(self) -> list[_Array]:
         """Returns, for each side, the derivative of each point's Sinkhorn update with respect to its softmin.
 
-        A slope is 0 where the potential is held at a kink of the penalty.
+        A slope is 0 where the potential is held at a kink of the penalty, or the point has no partner at a finite cost.
         """
     def respond(self, loads: Sequence[_Array], mass_load: float) -> tuple[list[_Array], float, bool]:
         """Solves Sinkhorn's fixed-point equations, linearised at this solution, for implicit differentiation.
@@ -121,14 +129,14 @@ class Solved:
         constraint's Lagrange multiplier, divided by epsilon, and whether the linear solve converged.
         """
     def map_points(self, transposed: bool, points: _Array) -> _Array:
-        """Returns the barycentric map of new `points` on the rows' side."""
+        """Extends the plan's barycentric map to new source `points`, and returns their destinations."""
     def as_transport(self) -> list[tuple[Measure, _Array]] | None:
         """Returns, for each side, a measure and a potential that reproduce this Gromov-Wasserstein plan.
 
         They define an entropic plan under "sqeuclidean". Returns None unless the distances are in low-rank factors.
         """
     def space_points(self) -> list[_Array] | None:
-        """Returns the points of both Gromov-Wasserstein spaces, or None if either has none or this is transport."""
+        """Returns both Gromov-Wasserstein spaces' coordinates. None if either has only distances, or for transport."""
     def rows(self, transposed: bool, rows: NDArray[np.int64]) -> _Array: ...
     def sample(self, transposed: bool, count: int, seed: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]: ...
     def apply(self, transposed: bool, features: _Array) -> _Array: ...
@@ -149,9 +157,11 @@ class Solver:
         memory_budget: int | None,
         callback: Callable[[int, float, float], bool] | None,
     ) -> None:
-        """Opens the device. `stopping` is the tolerance and the iteration limit.
+        """Creates a solver on the device that `backend` names. `stopping` is the tolerance and the iteration limit.
 
-        `callback` gets the iteration count, the residual and epsilon, and returns True to cancel the solve.
+        `callback` gets the iteration count, the residual and epsilon, and returns True to cancel the solve. A
+        `precision` of None starts in f32 and may switch to f64. `memory_budget` limits the kernel cache in bytes, with
+        None for the default.
         """
     @property
     def tolerance(self) -> float: ...
@@ -163,18 +173,18 @@ class Solver:
     def gpu_failure(self) -> str | None:
         """The error that made the solver fall back from the GPU to the CPU, or None."""
     def solve(self, problem: Problem, start: _Array | None) -> Solved:
-        """Solves one transport problem. `start` is b's potential, as a warm start."""
+        """Solves one transport problem. `start` is b's potential for a warm start, or None for a cold start."""
     def solve_batch(self, problems: Sequence[Problem]) -> list[Solved]: ...
     def gromov(self, problem: GromovProblem, start: str, plan: _Array | None) -> Solved:
-        """Solves a Gromov-Wasserstein problem from the initial `plan`, or if that is None from the named `start`."""
+        """Solves a Gromov-Wasserstein problem from `plan`, or if that is None from the initialisation named `start`."""
     def gromov_loss(
         self, problem: GromovProblem, start: tuple[str, _Array | None], debiased: bool, gradients: bool
     ) -> dict[str, Any]: ...
     def gromov_lower_bound(self, problem: GromovProblem, bound: str) -> float: ...
     def gromov_limit(self, problem: GromovProblem, debiased: bool) -> tuple[float, list[_Array], Account]:
-        """Returns the Gromov-Wasserstein loss at infinite epsilon, any gradients in the points, and the work done."""
+        """Returns the Gromov-Wasserstein loss at infinite epsilon, any gradients in the points, and the work record."""
     def evaluate(self, problems: Sequence[Problem], loss: str, gradients: Sequence[bool]) -> list[dict[str, Any]]:
-        """Returns a report of `loss` ("transport", "divergence" or an MMD kernel) for each problem.
+        """Evaluates `loss` ("transport", "divergence" or an MMD kernel), and returns a dict of results per problem.
 
         `gradients` says whether to compute the gradients of side a and of side b.
         """
@@ -200,10 +210,10 @@ class Solver:
         support: _Array | tuple[Measure, bool],
         settings: tuple[str, float | None, _Penalty, bool],
     ) -> dict[str, Any]:
-        """Returns the report of a barycenter of `measures`, each weighted by its entry of `shares`.
+        """Computes the barycenter of `measures`, each weighted by its entry of `shares`, as a dict of results.
 
         `support` is a cost matrix, or points and whether they are free to move. `settings` is the name of the cost,
-        epsilon, the penalty and whether to debias.
+        epsilon (None for the default), the marginal penalty and whether to debias.
         """
 
 class Flow:
@@ -212,11 +222,11 @@ class Flow:
     ) -> None:
         """Starts a gradient flow. `rates` are the step sizes for positions and masses, with None for the default.
 
-        `descended` is a transport problem and the name of its loss, or a Gromov-Wasserstein problem and whether to
-        debias.
+        `descended` is what the flow minimises: a transport problem and the name of its loss, or a Gromov-Wasserstein
+        problem and whether to debias.
         """
     def evaluate(self, steps: bool) -> dict[str, Any]:
-        """Returns the report of the current loss, after taking a gradient step if `steps`."""
+        """Returns the flow's current loss as a dict of results, after taking one gradient step if `steps`."""
     @property
     def measure(self) -> Measure: ...
     @property

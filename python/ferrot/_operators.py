@@ -16,9 +16,9 @@ Indices = NDArray[np.int64]
 # Entries of a sparse plan in coordinate (COO) form: row indices, column indices and masses.
 Entries = tuple[Indices, Indices, Array]
 
-# The number of entries in each dense block of rows that an operator forms at a time: 32 MiB in float64.
+# The number of entries in each dense block of rows that a matrix-free plan forms at a time: 32 MiB in float64.
 ENTRIES_PER_BLOCK = 2**22
-# The most entries that `Operator.sparse` returns. With their indices they take 6 GiB.
+# The most entries allowed when a plan is converted to sparse form: 6 GiB with their indices. More raise ValueError.
 MAX_SPARSE_ENTRIES = 2**28
 
 
@@ -31,14 +31,14 @@ def reciprocal(sums: Array) -> Array:
 def _draw(masses: Array, uniforms: Array) -> Indices:
     """Returns an index for each of `uniforms` in [0, 1), drawn in proportion to `masses` by inverting their CDF."""
     totals = np.cumsum(masses)
-    # Keep each level above 0, so that leading entries with no mass are never drawn.
+    # Search the CDF at levels above 0, so that leading entries with no mass are never drawn.
     levels = np.maximum(uniforms * totals[-1], np.finfo(np.float64).smallest_subnormal)
     found: Indices = np.searchsorted(totals, levels).clip(max=len(masses) - 1)
     return found
 
 
 class Operator(ABC):
-    """A matrix of non-negative masses that need not be stored.
+    """The base class of transport plans as linear operators: matrices of non-negative masses that need not be stored.
 
     Subclasses implement the abstract methods. The other methods have defaults that work from `apply`, or from dense
     blocks of rows.
@@ -57,11 +57,11 @@ class Operator(ABC):
 
     @abstractmethod
     def rows(self, indices: Indices) -> Array:
-        """Returns the rows at `indices`, as a dense array."""
+        """Returns the plan's rows at `indices`, as a dense array."""
 
     @abstractmethod
     def targets(self) -> Array | None:
-        """Returns the coordinates of the points that the columns stand for, or None if they have none."""
+        """Returns the coordinates of the plan's destination points, one for each column, or None if they have none."""
 
     def row_sums(self) -> Array:
         return self.apply(np.ones((self.shape[1], 1)))[:, 0]
@@ -88,7 +88,7 @@ class Operator(ABC):
         return found
 
     def entries(self, rows: Indices, columns: Indices) -> Array:
-        """Returns the vector of the entries at `(rows[k], columns[k])`."""
+        """Returns the vector of the plan's entries at `(rows[k], columns[k])`."""
         (distinct, places), found = np.unique(rows, return_inverse=True), np.empty(len(rows))
         for start, block in self.blocks(distinct):
             inside = (start <= places) & (places < start + len(block))
@@ -99,7 +99,7 @@ class Operator(ABC):
         return self.submatrix(np.arange(self.shape[0]), np.arange(self.shape[1]))
 
     def sparse(self, threshold: float) -> Entries:
-        """Returns the entries that are greater than `threshold`."""
+        """Returns the row indices, column indices and masses of the plan's entries that exceed `threshold`."""
         if not threshold >= 0:
             raise ValueError(f"threshold: must be 0 or more, not {threshold}")
         parts, count = [], 0
@@ -149,7 +149,7 @@ class Operator(ABC):
         return mapped
 
     def map_points(self, points: Array) -> Array:
-        """Returns the barycentric map of new `points` on the rows' side. Raises unless the plan is between clouds."""
+        """Extends the barycentric map to new source `points`. Raises unless this is transport between two clouds."""
         raise ValueError(
             "points: only the plan of a solve between two clouds can map new points; "
             "use the lazy_plan of solve_sample, or call barycentric_map() without points"
@@ -157,7 +157,7 @@ class Operator(ABC):
 
 
 def _joined(parts: list[Entries]) -> Entries:
-    """Concatenates lists of sparse entries into one."""
+    """Concatenates several parts of a sparse plan, each given as row indices, column indices and masses."""
     rows, columns, masses = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     return rows, columns, masses
 

@@ -47,7 +47,7 @@ class LazyPlan:
     def __init__(
         self, operator: Operator, labels: tuple[Labels, Labels] = (None, None), coordinates: Labels = None
     ) -> None:
-        """Wraps `operator`. `labels` name its rows and its columns, and `coordinates` name the points' coordinates."""
+        """Wraps `operator`. `labels` name its rows and its columns, and `coordinates` the points' dimensions."""
         self._operator, self._labels, self._coordinates = operator, labels, coordinates
 
     @property
@@ -164,8 +164,8 @@ class LazyPlan:
         The plan must come from a problem with points, and not from a cost matrix.
 
         Args:
-            points: New points on the rows' side, to map instead of the problem's own. At a reg of 0, each goes to a
-                single point of the other side.
+            points: New points on the rows' side, to map instead of the problem's own. This needs the plan of a
+                transport solve between two clouds. At a reg of 0, each goes to a single point of the other side.
         """
         if points is None:
             return self._operator.barycentric_map()
@@ -202,7 +202,7 @@ class LazyPlan:
         )
 
     def to_sparse(self, threshold: float | None = None) -> "csr_array":
-        """Returns the entries above `threshold` as a SciPy CSR array. The default drops at most 0.01% of the mass."""
+        """Returns the plan's entries above `threshold` as a SciPy CSR array. None drops at most 0.01% of the mass."""
         from scipy.sparse import csr_array
 
         if threshold is None:

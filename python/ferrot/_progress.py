@@ -18,7 +18,8 @@ class Progress:
 
     Attributes:
         n_iter: The number of iterations so far.
-        residual: The current relative error of the marginals, which the solve reduces to `tol`.
+        residual: The current error, which the solve reduces to `tol`. For transport, the relative error of the
+            marginals.
         reg: The entropic strength of the current stage, which annealing lowers to the problem's `reg`.
     """
 
@@ -28,10 +29,10 @@ class Progress:
 
 
 class ProgressReporter:
-    """The callback that the extension calls during a solve. It draws the progress bar and calls the user's callback.
+    """The callback that the Rust solver calls as it runs. It draws the progress bar and calls the user's callback.
 
-    A call returns True to stop the solve. `reg_per_epsilon` converts the extension's epsilon to the user's `reg`: it is
-    2 for Gromov-Wasserstein, and otherwise 1.
+    A call returns True to stop the solve. `reg_per_epsilon` converts the solver's epsilon to the user's `reg`: it is 2
+    for Gromov-Wasserstein, and otherwise 1.
     """
 
     def __init__(

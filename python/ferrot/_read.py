@@ -10,9 +10,10 @@ import numpy as np
 from . import _inputs, _native
 from ._dataset import Dataset
 
-# Matches a command-line option, such as "--header yes", in a reader's message, to be rewritten as a keyword argument.
+# Matches a command-line option, such as "--header yes", in a file reader's error or remark, so that it can be rewritten
+# as a keyword argument of `read`.
 OPTION = re.compile(r"--([a-z]+(?:-[a-z]+)?)(?: (yes|no|point|comma)\b)?")
-# The Python spelling of each value that a command-line option can have in a reader's message.
+# The Python spelling of each command-line option value, for rewriting a file reader's "--header yes" as header=True.
 VALUES = {"yes": "True", "no": "False", "point": '"."', "comma": '","'}
 
 
@@ -50,7 +51,7 @@ def read(
         area: If True, each vertex of a mesh is weighted by the area around it.
         normalize: If True, the weights are scaled to sum to 1.
         header: Whether a table's first row names its columns, for when that row holds numbers: True or False, or "yes"
-            or "no".
+            or "no". None detects it.
         decimal: The decimal mark, "." or ",", for a table in which it is ambiguous.
 
     Returns:
@@ -101,7 +102,7 @@ def read(
 
 
 def _with_keywords(text: str) -> str:
-    """Rewrites the command-line options in a reader's message as keywords of `read`: "--header no" as header=False."""
+    """Rewrites command-line options in a file reader's message as `read`'s keywords: "--header no" as header=False."""
 
     def keyword(option: re.Match[str]) -> str:
         name = option[1].replace("-", "_")

@@ -37,8 +37,8 @@ class ConvergenceWarning(UserWarning):
 def warn_of_lost_mass(rho: float | None, unit: float, subject: str = "the plan") -> None:
     """Warns that a plan has lost nearly all its mass, and suggests `unbalanced=rho / unit`.
 
-    `rho` is a penalty strength that would keep the mass, or None if none was lost, and then there is no warning. `unit`
-    is the cost of which the user's strengths are multiples.
+    `rho` is a penalty strength that would keep most of the mass. If it is None, there is nothing to suggest and no
+    warning. `unit` is the rho that `unbalanced=1` stands for.
     """
     if rho is not None:
         other = ', or give it relative to the costs with scale_cost="mean"' if unit == 1 else ""
@@ -50,7 +50,8 @@ def warn_of_lost_mass(rho: float | None, unit: float, subject: str = "the plan")
 def warn_of_batch(results: Sequence["Ending"], rhos: Sequence[float | None], units: Sequence[float]) -> None:
     """Warns about the first problem of a batch that did not converge, and about the first that lost its mass.
 
-    `rhos` and `units` hold each problem's arguments for `warn_of_lost_mass`.
+    For each problem, `rhos` has a penalty strength that would keep its mass, or None for no warning, and `units` has
+    the rho that `unbalanced=1` stands for.
     """
     if failed := [index for index, result in enumerate(results) if result.status != "converged"]:
         results[failed[0]]._warn(f"{len(failed)} problems did not converge, the first being {failed[0]}")
@@ -68,7 +69,11 @@ class ResultBase:
         return self.work.explain() if self.work else "This result was stored by a release that did not record its work."
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the result to a file that `ferrot.load` reads. A plan is saved as its problem and its potentials."""
+        """Writes the result to a file that `ferrot.load` reads.
+
+        A plan is saved as its problem and its potentials, with its sparse entries at a reg of 0. An entropic
+        Gromov-Wasserstein plan on stored distances is saved as a dense matrix.
+        """
         _archive.save(self, path)
 
 
@@ -76,8 +81,9 @@ class ResultBase:
 class Ending(ResultBase):
     """The fields that say how a solve ended, which `OTResult`, `LossResult` and `BarycenterResult` share.
 
-    `OTResult` describes each field. Results that were stored by the first release have no `precision`, and those in
-    format version 1 or 2 have no `work`.
+    They are the status, the iteration count, the final residual, the device and precision at the end, and the
+    computation done. Results that were stored by the first release have no `precision`, and those in format version 1
+    or 2 have no `work`.
     """
 
     status: str
@@ -115,7 +121,8 @@ class OTResult(Ending):
         mass: The plan's total mass.
         reg: The entropic strength that was used, whether given or the default.
         potentials: The dual potentials f and g, in cost units: plan[i, j] = a[i] b[j] exp((f[i] + g[j] - M[i, j]) /
-            reg). At a reg of 0, f[i] + g[j] <= M[i, j], with equality where the plan has mass.
+            reg). At a reg of 0, f[i] + g[j] <= M[i, j], with equality where the plan has mass. For Gromov-Wasserstein
+            they are those of the last inner transport solve, and M is its linearised cost.
         marginals: The plan's row sums and column sums.
         lazy_plan: The plan as a matrix-free operator. `plan` and `sparse_plan` give it as a matrix.
         status: "converged", "iteration_limit", "stalled" by rounding error, or "cancelled" by the callback.
@@ -125,7 +132,7 @@ class OTResult(Ending):
         residual: The final error that is compared with `tol`. For transport, the relative error of the marginals.
         backend: Where the solve ended: "gpu", "cpu" or "reference".
         precision: The precision that the solve ended in, "f32" or "f64". None if stored by the first release.
-        work: The `Work` that the call did. None if stored in format version 1 or 2.
+        work: The computation and the time that the call took. None if stored in format version 1 or 2.
 
     >>> import ferrot
     >>> result = ferrot.solve_sample([[0.0]], [[2.0]], reg=0)
@@ -151,7 +158,7 @@ class OTResult(Ending):
     def _of(
         solved: _native.Solved, problem: _native.Problem | None, solver: _native.Solver, labels: tuple[Labels, Labels]
     ) -> "OTResult":
-        """Wraps the extension's solution. `problem` is None for Gromov-Wasserstein, and `labels` name the points."""
+        """Wraps the Rust solution as a result. `problem` is None for Gromov-Wasserstein; `labels` name the points."""
         report = with_work(solved.report())
         # The lazy plan gets its own copy of the marginals, because the user may modify the result's arrays in place.
         source = Source(solved, (report["marginals"][0].copy(), report["marginals"][1].copy()), problem, solver)
@@ -160,8 +167,8 @@ class OTResult(Ending):
     def __getstate__(self) -> dict[str, Any]:
         """Returns the state to pickle, without cached properties.
 
-        The potentials, marginals and lazy plan go in one archive, which records the format version and stores the
-        arrays that they share only once.
+        The potentials, marginals and lazy plan go in one zip, as in a saved result, which records the format version
+        and stores the arrays that they share only once.
         """
         state = {key: value for key, value in vars(self).items() if key not in ("plan", "sparse_plan", "_geodesic")}
         arrays = {key: state.pop(key) for key in ("potentials", "marginals", "lazy_plan")}
@@ -172,7 +179,7 @@ class OTResult(Ending):
         if "archive" in state:
             vars(self).update(_archive.from_bytes(vars(self).pop("archive")))
         else:
-            # A pickle in format version 1 has no archive, and holds the plan as a dense matrix.
+            # A result pickled in format version 1 has no "archive" entry, and holds the plan as a dense matrix.
             vars(self)["lazy_plan"] = LazyPlan(Stored(state["plan"]))
 
     def __copy__(self) -> "OTResult":
@@ -274,7 +281,7 @@ class BatchResult(ResultBase):
 
     Attributes:
         results: The result of each problem, in order.
-        work: The sum of the work of all the problems.
+        work: The computation and time, summed over all the problems.
     """
 
     results: tuple[OTResult, ...]
@@ -291,7 +298,7 @@ class BatchResult(ResultBase):
 
     @property
     def value(self) -> Array:
-        """The whole objective of each problem."""
+        """The objective value of each problem in the batch, including its entropic term and marginal penalties."""
         return np.array([result.value for result in self])
 
     @property
@@ -320,14 +327,14 @@ class BatchResult(ResultBase):
 class LossResult(Ending):
     """The value of a loss between two measures, and its gradients if they were requested.
 
-    `status`, `n_iter`, `residual`, `backend`, `precision` and `work` are as in `OTResult`.
+    `status`, `n_iter`, `residual`, `backend`, `precision` and `work` say how the solves ended, as in `OTResult`.
 
     Attributes:
         value: The loss. `float(result)` gives it too.
         value_bounds: A lower and an upper bound on the true loss. For a divergence they follow from the bounds on its
             three terms. None for MMD and Gromov-Wasserstein.
-        value_error, distance_error: For Gromov-Wasserstein only, the errors that `OTResult` describes. For a divergence
-            they are the sum and the maximum over its terms.
+        value_error, distance_error: For Gromov-Wasserstein only, the estimated errors from solving on approximate
+            distances, as in `OTResult`. For a divergence they are the sum and the maximum over its terms.
         reg: The entropic strength that was used. None for MMD.
         grad_points, grad_weights: The gradients with respect to the points and the weights, each as a pair for a and b.
             None unless they were requested.
@@ -350,7 +357,7 @@ class LossResult(Ending):
 class BarycenterResult(Ending):
     """A barycenter, as `barycenter` returns it.
 
-    `status`, `n_iter`, `residual`, `backend`, `precision` and `work` are as in `OTResult`.
+    `status`, `n_iter`, `residual`, `backend`, `precision` and `work` say how the solve ended, as in `OTResult`.
 
     Attributes:
         reg: The entropic strength that was used.

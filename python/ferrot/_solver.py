@@ -1,4 +1,4 @@
-"""Builds the extension's solver from the options that all public functions share, such as `tol` and `backend`."""
+"""Builds the Rust solver from the options that all public functions share, such as `tol` and `backend`."""
 
 import ctypes
 import os
@@ -30,7 +30,10 @@ Callback = Callable[[Progress], object]
 
 
 class Options(NamedTuple):
-    """The solver options that all public functions share. `help(ferrot)` describes each."""
+    """The options that all public solvers share: the stopping rule, method, device, memory and progress reporting.
+
+    None selects an option's default, as `help(ferrot)` lists them.
+    """
 
     tol: float | None = None
     max_iter: int | None = None
@@ -49,10 +52,10 @@ def check_pot_hints(given: Mapping[str, object]) -> None:
 
 
 def solver(options: Options, default_iterations: int = 10_000, reg_per_epsilon: float = 1.0) -> _native.Solver:
-    """Validates `options`, and returns the extension's solver on the device that they select.
+    """Validates `options`, and returns the Rust solver on the device that they select.
 
-    `default_iterations` is the limit if `max_iter` is None. `reg_per_epsilon` converts the extension's epsilon to the
-    `reg` that progress reports show.
+    `default_iterations` is the iteration limit if `max_iter` is None. `reg_per_epsilon` converts the solver's epsilon
+    to the `reg` that progress reports show.
     """
     tol, max_iter, method, backend, precision, memory_budget, verbose, callback = options
     iterations = default_iterations if max_iter is None else int(min(max(max_iter, 0), 2**62))
@@ -78,7 +81,7 @@ def solver(options: Options, default_iterations: int = 10_000, reg_per_epsilon: 
 
 
 def solver_without_methods(name: str, options: Options) -> _native.Solver:
-    """Returns a solver for the function `name`, which has no choice of `method`. Warns if the user chose one."""
+    """Returns a solver for the computation `name`, which has one algorithm. Warns if `method` asks for another."""
     return _warn_of_unused_method(solver(options), name, options, ("auto",))
 
 
@@ -90,7 +93,7 @@ def gromov_solver(options: Options) -> _native.Solver:
 def _warn_of_unused_method(
     found: _native.Solver, name: str, options: Options, methods: tuple[str, ...]
 ) -> _native.Solver:
-    """Returns the solver `found`, after warning if `options.method` is not among the `methods` that `name` has."""
+    """Returns the solver `found`. Warns unless `options.method` is one of `name`'s `methods`, or an alias of "auto"."""
     if (method := options.method) not in (*POT_METHODS, *methods):
         warn(f"method: {method!r} has no effect, as {name} has only {' and '.join(methods)}; leave it out")
     return found

@@ -1,6 +1,6 @@
 """The operator for a solver's plan, whose entries are recomputed from the problem and the potentials on each use.
 
-A plan is saved as a *recipe*: a dict of the plain arrays and settings from which the extension can rebuild it.
+A plan is saved as a *recipe*: a dict of the plain arrays and settings from which the Rust solver can rebuild it.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ NO_PAIRS: Entries = (np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
 
 class Source:
-    """The solution behind a `Streamed` plan: the extension's live object, or the saved recipe to rebuild it from.
+    """The solution behind a matrix-free plan: the Rust solver's live object, or saved arrays to rebuild it from.
 
     A loaded plan is rebuilt on first use, in the process that uses it.
     """
@@ -40,7 +40,7 @@ class Source:
 
     @staticmethod
     def of_recipe(recipe: dict[str, Any]) -> "Source":
-        """Returns a source for a loaded `recipe`. The solution is not rebuilt until it is needed."""
+        """Wraps a `recipe`, the arrays and settings of a saved plan. The solution is rebuilt only on first use."""
         source = Source.__new__(Source)
         source._solved, source._recipe, source._problem = None, recipe, None
         source._backend, source._tolerance = "auto", recipe["tol"]
@@ -52,7 +52,7 @@ class Source:
 
     @property
     def solved(self) -> _native.Solved:
-        """The extension's solution, rebuilt from the recipe if it was loaded or is on a parent process's GPU."""
+        """The Rust solution, rebuilt first if the plan was loaded from storage or is on a parent process's GPU."""
         if self._solved is None or self._is_on_parents_gpu():
             if (recipe := self.recipe()) is None:
                 raise RuntimeError("this plan is on the GPU of the parent process; read `plan` before the fork")
@@ -73,7 +73,7 @@ class Source:
         return None if measures is None else (measures[0].points, measures[1].points)
 
     def recipe(self) -> dict[str, Any] | None:
-        """Returns the arrays and settings from which `_restored` rebuilds this plan.
+        """Returns the arrays and settings to save, from which `_restored` rebuilds this plan without solving again.
 
         Returns None for entropic Gromov-Wasserstein on stored distances. Its last linearised cost matrix is as large as
         the plan, so the dense plan is saved instead.
@@ -114,7 +114,7 @@ class Source:
 
 
 def _problem_of(recipe: dict[str, Any]) -> _native.Problem:
-    """Rebuilds the extension's transport problem from a saved plan's `recipe`."""
+    """Rebuilds a transport problem from `recipe`, the dict of arrays and settings that was saved for its plan."""
     if recipe["costs"] is not None:
         problem = _native.Problem.from_costs(recipe["costs"], *recipe["weights"])
     else:
@@ -128,7 +128,7 @@ def _problem_of(recipe: dict[str, Any]) -> _native.Problem:
 
 
 def _restored(recipe: dict[str, Any]) -> tuple[_native.Solved, str]:
-    """Rebuilds the extension's solution from a saved plan's `recipe`, and returns it with the name of its backend."""
+    """Rebuilds a solution from its saved arrays and settings without solving, and returns it with its backend."""
     solver = _solver.solver(_solver.Options(recipe["tol"], precision="f64" if recipe["precision"] == "f64" else None))
     vectors = [recipe["potentials"], recipe["marginals"]]
     solved = solver.restore(_problem_of(recipe), vectors, recipe["pairs"], recipe["space_points"])
@@ -137,7 +137,7 @@ def _restored(recipe: dict[str, Any]) -> tuple[_native.Solved, str]:
 
 @dataclass(frozen=True, eq=False)
 class Streamed(Operator):
-    """A solver's plan, or its transpose, whose entries the extension computes on demand from the potentials."""
+    """A solved plan or its transpose, read on demand from the potentials, or at a reg of 0 from its sparse entries."""
 
     source: Source
     transposed: bool = False
@@ -185,6 +185,6 @@ class Streamed(Operator):
         return self.source.solved.map_points(self.transposed, points)
 
     def as_matrix(self) -> Operator:
-        """Returns this plan as a `Stored` dense matrix, for saving a plan that has no recipe."""
+        """Returns this plan as a `Stored` dense matrix, to save a plan that cannot be rebuilt from potentials."""
         stored = Stored(self.source.solved.dense(False), self.source.points())
         return stored.transpose() if self.transposed else stored

@@ -6,9 +6,9 @@ from functools import cache
 from types import ModuleType
 from typing import NamedTuple
 
-# The number of calls, by the function's name and the library that ran it.
+# The number of calls to each drop-in POT or GeomLoss function, by its name and the library that ran it.
 counts: Counter[tuple[str, str]] = Counter()
-# Why ferrot passed the most recent call on to another library, by the function's name and that library.
+# Why ferrot last fell back to the real POT or GeomLoss for a function, by the function's name and that library.
 _reasons: dict[tuple[str, str], str] = {}
 # The original POT and GeomLoss objects that `install` has replaced by ferrot's, by dotted path such as "ot.lp.emd".
 originals: dict[str, object] = {}
@@ -49,7 +49,7 @@ def calls(reset: bool = False) -> list[Calls]:
 
 
 def count_passed_on(name: str, library: str, reason: object) -> None:
-    """Counts a call of `name` that ferrot passed on to `library`, and records the `reason`.
+    """Counts a call of `name` for which ferrot fell back to `library` (POT or GeomLoss), and records the `reason`.
 
     `reason` may be ferrot's exception. The advice that follows its first semicolon is dropped.
     """

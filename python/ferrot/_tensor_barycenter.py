@@ -18,8 +18,8 @@ from ._tensor_problems import Strengths, as_tensors, options_for, solved_for_der
 # The default `tol` for a debiased barycenter on a fixed support when derivatives are needed. It is tight because the
 # derivatives depend on fine detail of the masses, in which the loss is nearly flat.
 DEBIASED_TOLERANCE = 1e-7
-# For derivatives, a point with less than this fraction of the barycenter's mass is treated as having none, because the
-# diagonal scaling of the linear system would overflow.
+# When a barycenter is differentiated, a point with less than this fraction of its mass is treated as having none,
+# because the diagonal preconditioner of the implicit derivative's linear system would overflow.
 MIN_MASS_FRACTION = 1e-100
 
 
@@ -36,7 +36,11 @@ class TensorBarycenter(NamedTuple):
 
 
 class SupportArguments(NamedTuple):
-    """The arguments of `ferrot.barycenter` that set the barycenter's support and the cost."""
+    """The arguments of `ferrot.barycenter` that set the barycenter's support and the cost.
+
+    At most one is given of `support` (fixed points), `X_init` (the start of free points), `M` (a cost matrix) and
+    `grid`. With none, the points are free.
+    """
 
     support: Tensor | None
     X_init: Tensor | None
@@ -56,7 +60,8 @@ def of_measures(
 ) -> TensorBarycenter:
     """Computes a barycenter of tensors, and makes it differentiable in every input that requires a gradient.
 
-    `shares` are the weights of the measures in the mean. `strengths` are the user's `reg`, `unbalanced` and
+    `masses` weight each measure's points, and `shares` weight the measures in the mean. None makes either uniform.
+    `place` sets the barycenter's support and the cost. `strengths` are the user's `reg`, `unbalanced` and
     `unbalanced_type`.
     """
     tensors, given = as_tensors(list(measures)), None if masses is None else as_tensors(list(masses))
@@ -91,7 +96,8 @@ def of_measures(
     if counts_entropy:
         weights = [_weights_for_counting_entropy(item, len(points), terms) for item in weights]
     if place.M is not None:
-        # The user's `M` has a row for each point of the barycenter, and the plans here have a column for each.
+        # Transpose `M`: the user gives the barycenter's points as rows, but the differentiated plans have them as
+        # columns.
         support = to_cpu_f64(torch.as_tensor(place.M)).T
     else:
         support = points if place.support is None else to_cpu_f64(torch.as_tensor(place.support)).reshape(points.shape)
@@ -132,9 +138,9 @@ def of_measures(
 def _weights_for_counting_entropy(weights: Tensor, support_size: int, terms: Strengths) -> Tensor:
     """Converts a measure's weights so that the entropy against the counting measure gives the barycenter's plan.
 
-    A barycenter that is not debiased regularises by KL against the product of `weights` and the uniform measure on
-    `support_size` points. The plans agree if a weight w becomes `w (w / support_size)^(reg / rho)` under a KL penalty,
-    and stays w if the problem is balanced. Other penalties raise NotImplementedError.
+    A barycenter on a fixed support that is not debiased regularises by KL against the product of `weights` and the
+    uniform measure on `support_size` points. The plans agree if a weight w becomes `w (w / support_size)^(reg / rho)`
+    under a KL penalty, and stays w if the problem is balanced. Other penalties raise NotImplementedError.
     """
     name, _, strength = terms.marginals[0][0].partition(":")
     if name == "balanced":

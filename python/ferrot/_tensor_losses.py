@@ -1,7 +1,7 @@
 """Losses on tensors, singly or in batches, for `ferrot.torch` and `ferrot.geomloss`.
 
 The solver itself returns the first derivatives with respect to the points, the costs and the weights. Higher
-derivatives, and those with respect to `reg` and `unbalanced`, come from implicit differentiation of a `SmoothSolution`.
+derivatives, and those with respect to `reg` and `unbalanced`, come from implicit differentiation of the dual problem.
 """
 
 from collections.abc import Sequence
@@ -55,16 +55,16 @@ def _stacked(values: Sequence[Tensor], count: int | None) -> Tensor:
 
 
 class _SmoothLoss:
-    """A loss as a function of its tensors that is differentiable to any order.
+    """A transport, divergence or MMD loss rebuilt in PyTorch, for the derivatives that the solver does not return.
 
-    Only its derivatives are meaningful, because terms that need no gradient are left out of its value. Each transport
-    problem in the loss is solved when it is first needed.
+    It is differentiable to any order. Only its derivatives are meaningful, because terms that need no gradient are left
+    out of its value. Each transport problem in the loss is solved when it is first needed.
     """
 
     def __init__(self, loss: str, metric: str | None, strengths: Strengths, options: Options) -> None:
         self.loss, self.metric, self.strengths, self.options = loss, metric, strengths, options
-        # Cached solutions, by the problem's index in the batch and the term: None for OT(a, b), 0 for OT(a, a) and 1
-        # for OT(b, b).
+        # Cached transport solutions, by the problem's index in the batch and the term of its loss: None for OT(a, b), 0
+        # for OT(a, a) and 1 for OT(b, b).
         self.solutions: dict[tuple[int, int | None], _native.Solved] = {}
 
     def __call__(self, *tensors: Any) -> Tensor:
@@ -72,7 +72,7 @@ class _SmoothLoss:
         return _stacked([self._of_problem(*numbered) for numbered in enumerate(split_batch(tensors, count))], count)
 
     def _of_problem(self, index: int, arguments: Sequence[Any]) -> Tensor:
-        """Returns the loss of the batch's problem `index`, whose tensors are `arguments`."""
+        """Returns the differentiable loss of a batch's problem `index`, from its points or costs and its weights."""
         geometry, weights = geometry_and_weights(arguments)
         if self.loss not in ("transport", "divergence"):
             return costs.mmd(*geometry, *weights, self.loss)  # type: ignore[call-arg]
@@ -90,7 +90,7 @@ class _SmoothLoss:
         return value + reg * (weights[0].sum() - weights[1].sum()) ** 2 / 2
 
     def _term(self, key: tuple[int, int | None], arguments: Sequence[Any], strengths: Strengths) -> Tensor:
-        """Returns the differentiable value of one transport problem, whose solution is cached under `key`."""
+        """Returns one differentiable term of a loss: OT(a, b), OT(a, a) or OT(b, b). `key` caches its solution."""
         if key not in self.solutions or self.solutions[key].needs_f64_to_respond():
             (problem,) = native_problems(arguments, self.metric, strengths)
             self.solutions[key] = solved_for_derivatives(problem, self.options)
@@ -98,7 +98,7 @@ class _SmoothLoss:
 
 
 def _strength_derivatives(tensors: Sequence[Any], smooth: _SmoothLoss) -> Tensor:
-    """Returns a tensor of zeros whose derivatives with respect to the learnt `reg` and `unbalanced` are the loss's.
+    """Returns zeros that, added to a loss, give it its derivatives with respect to `reg` and `unbalanced`.
 
     At a reg above 0, it also carries the loss's derivatives with respect to `tensors`. At a reg of 0, it has only the
     first derivative with respect to `unbalanced`.
@@ -128,9 +128,10 @@ def _strength_derivatives(tensors: Sequence[Any], smooth: _SmoothLoss) -> Tensor
 
 
 def _attached_loss(values: Sequence[float], tensors: Sequence[Any], pullback: Any, smooth: _SmoothLoss) -> Tensor:
-    """Returns the solver's loss `values` as a tensor that is attached to `tensors` and to any learnt strengths.
+    """Returns the solver's loss `values` as a tensor that is differentiable in `tensors`, `reg` and `unbalanced`.
 
-    `pullback` gives the first derivatives with respect to `tensors`, and `smooth` all the others.
+    `pullback` gives the first derivatives with respect to `tensors`, and `smooth`, the loss rebuilt in PyTorch, all the
+    others. If `reg` is above 0 and it or `unbalanced` requires a gradient, `smooth` gives every derivative.
     """
     strengths, value = smooth.strengths, values[0] if batch_size(tensors) is None else values
     if not strengths.is_learnt:

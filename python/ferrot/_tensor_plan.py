@@ -18,7 +18,7 @@ class TensorPlan:
     """
 
     _solution: SmoothSolution = field(repr=False)
-    # The input tensor whose device and dtype all results are converted to.
+    # The user's tensor X_a. The plan's products and value are returned on its device and in its dtype.
     _like: Tensor = field(repr=False)
     _transposed: bool = False
 
@@ -55,7 +55,8 @@ class TensorPlan:
         A point that sends no mass is mapped to itself.
         """
         sources, targets = (self._solution.parameters[side] for side in (self._transposed, not self._transposed))
-        # Centre the targets, because the product may run in f32, which loses precision far from the origin.
+        # Centre the destination points, because their product with the plan may run in f32, which loses precision far
+        # from the origin.
         centre = targets.detach().mean(0)
         sums = self._times(torch.cat([targets - centre, targets.new_ones((len(targets), 1))], 1))
         has_mass = sums[:, -1:] > 0

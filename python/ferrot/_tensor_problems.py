@@ -1,4 +1,4 @@
-"""Converts tensor arguments to the extension's problems and solves them, for `ferrot.torch` and `ferrot.geomloss`."""
+"""Converts tensor arguments to the Rust solver's problems and solves them, for `ferrot.torch` and `ferrot.geomloss`."""
 
 import math
 from collections.abc import Sequence
@@ -34,8 +34,8 @@ class Strengths:
     reg: float | None = None
     marginals: Marginals = _inputs.BALANCED
     learnt: Learnt = Learnt()
-    # Whether `unbalanced` was one tensor with a strength for each side. A batch of two refuses that, because it could
-    # also mean a strength for each problem.
+    # Whether `unbalanced` was given as one tensor `[rho_a, rho_b]` instead of a tuple. A batch of two problems raises
+    # ValueError for that, because it could also mean a strength for each problem.
     is_stacked: bool = False
 
     @staticmethod
@@ -122,7 +122,7 @@ def split_batch(tensors: Sequence[Any], count: int | None) -> list[tuple[Any, ..
 
 
 def native_problems(tensors: Sequence[Any], metric: str | None, strengths: Strengths) -> list[_native.Problem]:
-    """Returns the extension's problem for each member of a batch, or a list of one for a single problem.
+    """Converts tensors to the Rust solver's problems: one for each member of a batch, or a list of one if unbatched.
 
     `tensors` are X_a, X_b, a and b, or if `metric` is None they are M, a and b.
     """
@@ -145,7 +145,7 @@ def native_problems(tensors: Sequence[Any], metric: str | None, strengths: Stren
 
 
 def solved(problems: list[_native.Problem], options: Options) -> list[_native.Solved]:
-    """Solves the `problems` as a batch, and returns the extension's solutions. Warns as `ferrot.solve_batch` does."""
+    """Solves the `problems` as a batch, and returns the Rust solutions. Warns of non-convergence and of lost mass."""
     return solve_all(problems, [1.0] * len(problems), [(None, None)] * len(problems), _solver.solver(options))[0]
 
 

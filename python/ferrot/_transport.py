@@ -49,7 +49,7 @@ def solve(
         M: The cost matrix, with a row for each weight in `a` and a column for each in `b`. A cost of inf forbids a
             pair, and so does a big-M cost: a constant far larger than all other costs.
         a, b: The weights of the rows and of the columns. They are not normalised. The default is 1/n each.
-        reg: The strength of the entropic regularisation (epsilon), in cost units. The default is 1% of what a good plan
+        reg: The strength of the entropic regularisation (epsilon), in cost units. None selects 1% of what a good plan
             saves over the product plan, which is about 1% of the mean cost within a cloud. At 0 the solve is exact and
             the plan sparse.
         reg_type: "KL" as above, or "entropy" for sum(plan (log plan - 1)), the entropy against the counting measure. In
@@ -63,7 +63,7 @@ def solve(
         potentials_init: The `potentials` of an earlier result, as a warm start.
         scale_cost: With "mean", "median" or "max", `reg` and `unbalanced` are multiples of that statistic of the costs.
             With a number, they are multiples of that number. The result stays in the units of `M`.
-        tol: See `help(ferrot)` for this option and those after it.
+        tol: The residual at which to stop, by default 1e-3. `help(ferrot)` describes the solver options after it.
 
     Returns:
         An `OTResult` with the value, the potentials, the marginals and the plan.
@@ -117,10 +117,11 @@ def solve_sample(
             are matched to the points by label.
         metric: The cost: "sqeuclidean", "euclidean", "cityblock", "cosine", "power:P" for the distance to the power P,
             or "wfr:DELTA" for Wasserstein-Fisher-Rao.
-        reg, reg_type, unbalanced, unbalanced_type, potentials_init, scale_cost: See `solve`.
+        reg, reg_type, unbalanced, unbalanced_type, potentials_init, scale_cost: See `solve`. `reg` is the entropic
+            strength: None chooses it from the costs, and 0 is exact. `unbalanced=None` enforces both marginals.
         lazy: Ignored, and accepted for compatibility with POT. A result always has both `lazy_plan` and `plan`.
         grid: If True, X_a and X_b are images or volumes of weights, on a grid whose longest side runs from 0 to 1.
-        tol: See `help(ferrot)` for this option and those after it.
+        tol: The residual at which to stop, by default 1e-3. `help(ferrot)` describes the solver options after it.
 
     Returns:
         An `OTResult`, whose `lazy_plan` applies the plan without storing it.
@@ -166,8 +167,9 @@ def solve_batch(
     Args:
         M: A 3-D array with one cost matrix per problem, or a list of matrices of any sizes.
         a, b: One vector of weights per problem. The default is 1/n each.
-        reg, reg_type, unbalanced, unbalanced_type, scale_cost: See `solve`. They apply to every problem.
-        tol: See `help(ferrot)` for this option and those after it.
+        reg, reg_type, unbalanced, unbalanced_type, scale_cost: See `solve`. They apply to every problem. `reg=None`
+            chooses each problem's entropic strength from its costs, and `unbalanced=None` enforces both marginals.
+        tol: The residual at which to stop, by default 1e-3. `help(ferrot)` describes the solver options after it.
 
     Returns:
         A `BatchResult`, which is a sequence with an `OTResult` for each problem.
@@ -213,9 +215,10 @@ def solve_sample_batch(
     Args:
         X_a, X_b: One cloud per problem, as a 3-D array or as a list of clouds of any sizes.
         a, b: One vector of weights per problem. The default is 1/n each.
-        metric: See `solve_sample`.
-        reg, reg_type, unbalanced, unbalanced_type, scale_cost: See `solve`. They apply to every problem.
-        tol: See `help(ferrot)` for this option and those after it.
+        metric: The cost between points, as in `solve_sample`.
+        reg, reg_type, unbalanced, unbalanced_type, scale_cost: See `solve`. They apply to every problem. `reg=None`
+            chooses each problem's entropic strength from its costs, and `unbalanced=None` enforces both marginals.
+        tol: The residual at which to stop, by default 1e-3. `help(ferrot)` describes the solver options after it.
 
     Returns:
         A `BatchResult`, which is a sequence with an `OTResult` for each problem.
@@ -245,14 +248,14 @@ def solve_sample_batch(
 def of_points(
     X_a: ArrayLike, X_b: ArrayLike, a: ArrayLike | None, b: ArrayLike | None, metric: str, grid: bool = False
 ) -> _native.Problem:
-    """Returns the extension's problem between two clouds or grids, before `reg` and the penalties are set."""
+    """Builds the transport problem between two clouds, or images if `grid`, before `reg` and the penalties are set."""
     return _with_coordinates(X_a, X_b, a, b, metric, grid)[0]
 
 
 def _with_coordinates(
     X_a: ArrayLike, X_b: ArrayLike, a: ArrayLike | None, b: ArrayLike | None, metric: str, grid: bool = False
 ) -> tuple[_native.Problem, Labels]:
-    """Returns the extension's problem between two clouds or grids, and the names of their coordinates, if any."""
+    """Builds the transport problem between two clouds or images, and returns it with X_a's column names, if any."""
     if grid:
         X_a, X_b = _inputs.rescale_half_precision(
             _align.in_common_coordinates([X_a, X_b], must_be_grids=True), ("X_a", "X_b")
@@ -264,7 +267,7 @@ def _with_coordinates(
 
 
 def of_costs(M: ArrayLike, a: ArrayLike | None, b: ArrayLike | None) -> _native.Problem:
-    """Returns the extension's problem on the cost matrix `M`, before `reg` and the penalties are set."""
+    """Builds the transport problem on the cost matrix `M`, before `reg` and the penalties are set."""
     a, b = _align.rows("a", a, _align.row_labels(M)), _align.rows("b", b, _align.column_names(M))
     costs, (a, b) = (
         _inputs.costs("M", M, keep_f32=True),
@@ -313,9 +316,10 @@ def _solve(
     potentials: tuple[ArrayLike, ArrayLike] | None,
     options: Options,
 ) -> OTResult:
-    """Solves one problem with the user's strengths and options, and warns of non-convergence or of lost mass.
+    """Solves one transport problem, and warns of non-convergence or of lost mass.
 
-    `labels` name the points of each side, and `potentials` is the user's `potentials_init`.
+    `labels` name the points of each side. `terms` are the user's `reg`, `reg_type`, `unbalanced`, `unbalanced_type` and
+    `scale_cost`. `potentials` is a warm start, or None.
     """
     reg, reg_type, unbalanced, kind, scale_cost = terms
     solver, penalties = _solver.solver(options), _inputs.penalties(_align.strengths(unbalanced, labels), kind)
@@ -341,7 +345,7 @@ def _solve_batch(
     terms: StrengthArguments,
     options: Options,
 ) -> BatchResult:
-    """Builds a problem with `make(*row)` for each of `rows`, and solves all with the same strengths and options."""
+    """Builds a problem with `make(*row)` for each of `rows`, and solves all with one `reg` and `unbalanced`."""
     reg, reg_type, unbalanced, kind, scale_cost = terms
     solver, penalties = _solver.solver(options), _inputs.penalties(unbalanced, kind)
     entropy, is_balanced, problems = wants_entropy(reg_type), _inputs.is_balanced(penalties), []
@@ -364,10 +368,10 @@ def _solve_batch(
 def solve_all(
     problems: list[_native.Problem], units: list[float], labels: list[tuple[Labels, Labels]], solver: _native.Solver
 ) -> tuple[list[_native.Solved], list[OTResult]]:
-    """Solves a batch, and returns each solution both as the extension's object and as an `OTResult`.
+    """Solves a batch, and returns each solution both as the Rust solver's object and as an `OTResult`.
 
-    It warns at most once of non-convergence and once of lost mass. The user gave the strengths of problem k as
-    multiples of the cost `units[k]`, so the warning suggests a strength in that unit.
+    It warns at most once of non-convergence and once of lost mass. The second warning suggests a rho for problem k as a
+    multiple of `units[k]`, the cost scale that the user's `scale_cost` set.
     """
     batch = solver.solve_batch(problems)
     _solver.finish(solver)

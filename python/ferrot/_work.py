@@ -64,7 +64,8 @@ class Work(_Fields):
     host_pairs: int
     waits: int
     seconds: PhaseSeconds
-    # The extension's detailed record, which `explain` formats. Saving or pickling replaces it by that text.
+    # The Rust solver's record of which steps ran on which device and for how long, which `explain` formats. A saved or
+    # unpickled result has that text instead.
     account: _native.Account | str = field(repr=False, compare=False)
 
     @staticmethod
@@ -78,11 +79,11 @@ class Work(_Fields):
 
 
 def with_work(report: dict[str, Any]) -> dict[str, Any]:
-    """Returns a copy of the extension's `report` with its "work" entry converted from an `Account` to a `Work`."""
+    """Returns a copy of the Rust solver's dict of results, with its "work" record converted to the public `Work`."""
     return {**report, "work": Work._of(report["work"])}
 
 
 def total_work(works: list[Work | None]) -> Work:
-    """Returns the sum of `works`. Any that is None or was loaded from storage is skipped."""
+    """Sums the operation counts and times of several calls. Any that is None or was loaded from storage is skipped."""
     accounts = [work.account for work in works if work and isinstance(work.account, _native.Account)]
     return Work._of(_native.Account.total(accounts))

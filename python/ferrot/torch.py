@@ -1,9 +1,9 @@
 """Differentiable optimal transport for PyTorch: losses, plans and barycenters.
 
-Every result is differentiable to any order with respect to the points, the weights, the costs, `reg`, and `unbalanced`
-(a penalty strength or a partial mass). At a `reg` of 0, losses have only first derivatives, and none in `reg`. `reg` is
-required, and may be a tensor. If the first input is float64, the solve runs in f64 on the CPU, unless `precision` or
-`backend="gpu"` says otherwise.
+Results are differentiable to any order with respect to the points, the weights, the costs, `reg`, and `unbalanced` (a
+penalty strength or a partial mass). At a `reg` of 0, losses have only first derivatives, and none in `reg`. A
+derivative that ferrot cannot give raises an error. `reg` is required, and may be a tensor. If the first input is
+float64, the solve runs in f64 on the CPU, unless `precision` or `backend="gpu"` says otherwise.
 
 For a loss, points of shape (B, N, D) or costs of shape (B, N, M) are a batch, which gives B values from one call. An
 argument without the batch axis is shared by the batch, as `reg` and `unbalanced` always are. Tensors reach the solver
@@ -57,16 +57,17 @@ def sinkhorn_divergence(
 ) -> Tensor:
     """Computes the Sinkhorn divergence between two point clouds, as a differentiable tensor.
 
-    This is entropic transport, debiased so that it is 0 from a measure to itself: see `ferrot.sinkhorn_divergence`.
-    With float64 points it is computed in f64.
+    This is entropic transport, debiased so that it is 0 from a measure to itself: see `ferrot.sinkhorn_divergence`. If
+    `X_a` is float64 it is computed in f64, unless `precision` or `backend="gpu"` says otherwise.
 
     Args:
         X_a, X_b: The points, of shapes (N, D) and (M, D), or (B, N, D) and (B, M, D) for a batch.
         a, b: The weights, by default 1/n each. A balanced problem needs equal total masses, so weights that are learnt
             should come from a softmax.
-        metric: See `ferrot.solve_sample`.
-        reg, unbalanced, unbalanced_type: See `ferrot.solve`. `reg` and `unbalanced` may be tensors with gradients.
-        tol: See `help(ferrot)` for this option and those after it.
+        metric: The cost between points, as in `ferrot.solve_sample`.
+        reg, unbalanced, unbalanced_type: The entropic strength and the marginal penalties (None is balanced), as in
+            `ferrot.solve`. `reg` and `unbalanced` may be tensors with gradients.
+        tol: The residual at which to stop, by default 1e-3. `help(ferrot)` describes the solver options after it.
 
     Returns:
         A scalar tensor, or B values for a batch, on the device and in the dtype of `X_a`.
@@ -109,9 +110,10 @@ def entropic_ot(
 
     Args:
         X_a, X_b: The points, of shapes (N, D) and (M, D), or (B, N, D) and (B, M, D) for a batch.
-        a, b, metric: See `ferrot.solve_sample`.
-        reg, unbalanced, unbalanced_type: See `ferrot.solve`. `reg` and `unbalanced` may be tensors with gradients.
-        tol: See `help(ferrot)` for this option and those after it.
+        a, b, metric: The weights (by default 1/n each) and the cost, as in `ferrot.solve_sample`.
+        reg, unbalanced, unbalanced_type: The entropic strength and the marginal penalties (None is balanced), as in
+            `ferrot.solve`. `reg` and `unbalanced` may be tensors with gradients.
+        tol: The residual at which to stop, by default 1e-3. `help(ferrot)` describes the solver options after it.
 
     Returns:
         A scalar tensor, or B values for a batch, on the device and in the dtype of `X_a`.
@@ -153,8 +155,9 @@ def solve(
     Args:
         M: The costs, of shape (N, M), or (B, N, M) for a batch.
         a, b: The weights of the rows and of the columns, by default 1/n each.
-        reg, unbalanced, unbalanced_type: See `ferrot.solve`. `reg` and `unbalanced` may be tensors with gradients.
-        tol: See `help(ferrot)` for this option and those after it.
+        reg, unbalanced, unbalanced_type: The entropic strength and the marginal penalties (None is balanced), as in
+            `ferrot.solve`. `reg` and `unbalanced` may be tensors with gradients.
+        tol: The residual at which to stop, by default 1e-3. `help(ferrot)` describes the solver options after it.
 
     Returns:
         A scalar tensor, or B values for a batch, on the device and in the dtype of `M`.
@@ -194,7 +197,7 @@ def mmd(
         X_a, X_b: The points, of shapes (N, D) and (M, D), or (B, N, D) and (B, M, D) for a batch.
         a, b: The weights, by default 1/n each.
         kernel: "energy", "gaussian:SIGMA" or "laplacian:SCALE". `ferrot.mmd` has their formulas.
-        tol: See `help(ferrot)` for this option and those after it.
+        tol: The first of the options that all solvers share, which `help(ferrot)` describes.
 
     Returns:
         A scalar tensor, or B values for a batch, on the device and in the dtype of `X_a`.
@@ -235,10 +238,10 @@ def transport_plan(
 
     Args:
         X_a, X_b: The points, of shapes (N, D) and (M, D). Batches are not supported.
-        a, b, metric: See `ferrot.solve_sample`.
-        reg, unbalanced, unbalanced_type: See `ferrot.solve`. `reg` must be above 0. It and `unbalanced` may be tensors
-            with gradients.
-        tol: See `help(ferrot)` for this option and those after it.
+        a, b, metric: The weights (by default 1/n each) and the cost, as in `ferrot.solve_sample`.
+        reg, unbalanced, unbalanced_type: The entropic strength and the marginal penalties (None is balanced), as in
+            `ferrot.solve`. `reg` must be above 0. It and `unbalanced` may be tensors with gradients.
+        tol: The residual at which to stop, by default 1e-3. `help(ferrot)` describes the solver options after it.
 
     Returns:
         A `TensorPlan`, whose products, sums and barycentric map are differentiable.
@@ -293,13 +296,16 @@ def barycenter(
     """Computes the Sinkhorn barycenter of several measures, as differentiable tensors.
 
     Args:
-        measures, masses, weights, support, M, grid, metric, debiased: See `ferrot.barycenter`. A list of measures or of
-            masses may also be one stacked tensor.
-        reg, unbalanced, unbalanced_type: See `ferrot.barycenter`. `reg` and `unbalanced` may be tensors with gradients,
-            and derivatives need a `reg` above 0.
+        measures, masses, weights: The clouds or images, the masses of each cloud's points, and each measure's weight in
+            the mean. None is uniform. A list of measures or of masses may also be one stacked tensor.
+        support, M, grid, metric, debiased: See `ferrot.barycenter`. Any of the first three fixes the barycenter's
+            points, which are otherwise optimised.
+        reg, unbalanced, unbalanced_type: The entropic strength and the marginal penalty (None is balanced), as in
+            `ferrot.barycenter`. `reg` and `unbalanced` may be tensors with gradients, and derivatives need a `reg`
+            above 0.
         X_init: The initial positions of free points. It is only a starting point, so it gets no gradient.
-        tol: See `help(ferrot)` for this option and those after it. The default is 1e-7 for a debiased barycenter on a
-            fixed support that needs derivatives.
+        tol: The residual at which to stop, by default 1e-3, or 1e-7 for a debiased barycenter on a fixed support that
+            needs derivatives. `help(ferrot)` describes the solver options after it.
 
     Returns:
         A `TensorBarycenter` with `points` and `masses`, on the device and in the dtype of the first measure.

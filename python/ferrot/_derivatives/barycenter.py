@@ -23,15 +23,16 @@ from .dual import Dual, Learnt, refuse_zero_weights, warn_of_linear_solve
 from .implicit import stationary_point
 from .kernels import OfMatrix, between_clouds
 
-# The iteration limit of MINRES. Each iteration takes one Hessian-vector product.
+# The iteration limit of MINRES, in the linear solves that differentiate a barycenter. Each iteration takes one
+# Hessian-vector product.
 MAX_MINRES_STEPS = 3_000
-# The tolerance of MINRES, as a fraction of the barycenter's tolerance. It is below 1 because the Hessian's small
-# eigenvalues magnify the residual.
+# When a barycenter is differentiated, the tolerance of MINRES as a fraction of the barycenter's tolerance. It is below
+# 1 because the Hessian's small eigenvalues magnify the residual.
 TOLERANCE_FRACTION = 0.1
-# The lower limit on the relative tolerance of MINRES, however small the barycenter's tolerance is.
+# The floor on the relative tolerance of the MINRES solves that differentiate a barycenter.
 MIN_TOLERANCE = 1e-13
-# A measure's weight in the barycenter is raised to at least this. At 0 its plan would drop out of the objective, and
-# its potentials would not respond to changes of the barycenter.
+# For derivatives, each measure's weight in the barycenter's mean is raised to at least this. At 0 its plan would drop
+# out of the objective, and its potentials would not respond to changes of the barycenter.
 MIN_SHARE = 1e-10
 
 
@@ -62,11 +63,11 @@ class BarycenterProblem:
 
 
 class _Saddle:
-    """The barycenter's joint objective as a `StationaryProblem`, around the solution that the solver found.
+    """A barycenter's joint objective in its masses, points and plans' potentials, for implicit differentiation.
 
-    The variable `point` concatenates the change of the barycenter's log masses, the displacement of its points if they
-    are free, and the variable of each plan's `Dual`. The `parameters` are the support or the cost matrix, the measures'
-    shares, reg, rho, each measure's weights, and then each measure's points.
+    The variable `point` concatenates the change of the log masses from the solver's solution, the displacement of the
+    points if they are free, and the dual variables of each plan. The `parameters` are the support or the cost matrix,
+    the measures' weights in the mean, reg, rho, each measure's masses, and then each measure's points.
     """
 
     def __init__(self, problem: BarycenterProblem, masses: Tensor, support: Tensor, weights: Sequence[Tensor]) -> None:
@@ -85,7 +86,7 @@ class _Saddle:
         self.found = torch.cat([masses.new_zeros(sum(self.lengths[:2])), *(dual.found for dual in self.duals)])
 
     def barycenter(self, point: Tensor, parameters: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """Returns the barycenter's points (or its cost matrix) and its masses at the variable `point`."""
+        """Returns the barycenter's points (or its cost matrix) and masses from `point`, the vector of all unknowns."""
         (growths, moves, *_), support = point.split(self.lengths), parameters[0]
         weights = parameters[4 : 4 + self.count]
         masses = (
@@ -131,7 +132,7 @@ class _Saddle:
             yield np.pad(values, (start, starts[-1] - start - len(values)))
 
     def solve(self, gradient: Tensor, point: Tensor, *parameters: Tensor) -> Tensor:
-        """Returns the x for which `-H x = gradient`, where H is the objective's Hessian at `point`.
+        """Returns the x for which `-H x = gradient`, where H is the barycenter objective's Hessian at `point`.
 
         It runs MINRES with diagonal scaling and with the null space projected out, and warns if that does not converge.
         """
@@ -214,7 +215,7 @@ def smooth_barycenter(
         measures: A list of each measure's weights, and a list of each measure's points, which is empty on a cost
             matrix.
         shares: The weight of each measure in the barycenter. They need not sum to 1.
-        learnt: The strengths that require gradients.
+        learnt: The tensors `reg` and rho, where they require gradients.
     """
     refuse_zero_weights(*measures[0])
     saddle, shares = _Saddle(problem, torch.tensor(masses), support, measures[0]), shares / shares.sum()

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from .implicit import saved_tensors, vjp
 
-# The number of entries in one block's intermediate array: 2 MiB. A second derivative keeps a few dozen such arrays.
+# When a function of all pairs of points is differentiated a block of rows at a time, the number of entries in one
+# block's intermediate array: 2 MiB. A second derivative keeps a few dozen such arrays.
 BLOCK_ENTRIES = 2**18
 
 
@@ -35,7 +36,7 @@ class _BlockFunction:
 
 
 class _InBlocks(torch.autograd.Function):
-    """An autograd function that evaluates a `_BlockFunction` block by block, and keeps no intermediate arrays.
+    """An autograd function that evaluates a function one block of rows at a time, and keeps no intermediate arrays.
 
     Its backward pass is another `_InBlocks`, of the function's vector-Jacobian product.
     """

@@ -15,7 +15,7 @@ BILINEAR = ("sqeuclidean", "cosine")
 
 
 def as_squared_distance(x: Tensor, y: Tensor, metric: str) -> tuple[Tensor, Tensor]:
-    """Returns transformed clouds whose squared Euclidean distances are the costs under a `BILINEAR` metric.
+    """Returns transformed clouds whose squared Euclidean distances are the costs under "sqeuclidean" or "cosine".
 
     For "cosine" the points are scaled to a norm of 1 / sqrt(2). Both clouds are then centred on the median of `y`, to
     limit cancellation when the square is expanded.
@@ -49,7 +49,7 @@ def costs_between(x: Tensor, y: Tensor, metric: str) -> Tensor:
 
 
 def row_width(y: Tensor, metric: str) -> int:
-    """Returns the size of the intermediate array that `costs_between` needs for one row against the cloud `y`."""
+    """Returns how many intermediate values the costs from one point to the cloud `y` need, for sizing row blocks."""
     return len(y) if metric in BILINEAR else int(y.numel())
 
 

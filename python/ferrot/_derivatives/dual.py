@@ -1,4 +1,4 @@
-"""The dual objective of entropic unbalanced transport, whose stationary point in f, g and the price is the solution.
+"""The dual objective of entropic unbalanced transport, whose stationary point in f, g and `price` is the solution.
 
     sum_i a_i term(f_i) + sum_j b_j term(g_j) + price mass - reg sum_ij plan_ij + reg sum(a) sum(b)
     plan_ij = a_i b_j exp((f_i + g_j + price - cost_ij) / reg)
@@ -29,9 +29,10 @@ ISOLATED_POTENTIAL = 1e50
 
 
 class Learnt(NamedTuple):
-    """The strengths to differentiate: each is a tensor that requires a gradient, or None if it is a constant.
+    """The settings to differentiate in: each is a tensor that requires a gradient, or None if it is a constant.
 
-    `rho_a` and `rho_b` are the strengths of the marginal penalties, and `mass` is the mass of a partial plan.
+    `reg` is the entropic strength, `rho_a` and `rho_b` are the strengths of the marginal penalties, and `mass` is the
+    mass of a partial plan.
     """
 
     reg: Tensor | None = None
@@ -64,7 +65,7 @@ def warn_of_linear_solve(is_solved: bool) -> None:
 
 
 class Dual:
-    """The dual objective of one entropic transport problem, as a `StationaryProblem` around the solver's solution.
+    """The dual objective of one entropic transport problem, for implicit differentiation at the solver's solution.
 
     The variable `point` concatenates the potentials f and g and the price, which is the Lagrange multiplier of a
     partial plan's mass. `found` is its value at the solution. The `parameters` are the cost matrix or the two clouds,
@@ -91,7 +92,8 @@ class Dual:
             if counts_entropy:
                 potential = potential + reg * np.log(np.where(side_weights > 0, side_weights, 1))
             # In a partial plan, the points that do not send all their mass share the side's largest potential. Move
-            # that level into the price, so that their potentials become 0 and all others negative.
+            # that level into `price`, the multiplier of the mass constraint, so that their potentials become 0 and all
+            # others negative.
             level = (
                 0.0 if self.mass is None else potential[(side_weights > 0) & (potential < ISOLATED_POTENTIAL / 2)].max()
             )
@@ -101,9 +103,10 @@ class Dual:
         self.found = torch.tensor(np.concatenate([*potentials, [price]]))
 
     def parameters(self, geometry: Sequence[Tensor], weights: Sequence[Tensor], learnt: Learnt) -> list[Tensor]:
-        """Returns the objective's parameters, with each strength taken from `learnt` if it is there, or else constant.
+        """Returns the dual objective's parameters: the costs or clouds, a, b, reg, rho_a, rho_b and the partial mass.
 
-        A partial mass that equals the smaller total weight is differentiated as that total.
+        Each of the last four is its tensor in `learnt` if it requires a gradient, or else a constant. A constant
+        partial mass that equals the smaller total weight is differentiated as that total.
         """
         max_mass = torch.minimum(weights[0].sum(), weights[1].sum())
         mass = (
@@ -119,7 +122,7 @@ class Dual:
         ]
 
     def potentials(self, point: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
-        """Returns f and g from the variable `point`, with any potential at a kink of its penalty pinned there."""
+        """Returns f and g from the vector of dual variables `point`, pinning any that is at a kink of its penalty."""
         sides = zip(self.conjugates, point[:-1].split(self.lengths), self.slopes, parameters[-3:-1], strict=True)
         return [
             conjugate.at_kinks(potential, torch.from_numpy(slopes == 0), rho)
@@ -139,7 +142,7 @@ class Dual:
         return logs
 
     def times(self, features: Tensor, transposed: bool, point: Tensor, parameters: Sequence[Tensor]) -> Tensor:
-        """Returns `plan @ features`, or `plan.T @ features`, differentiable in `point` and `parameters`."""
+        """Returns `plan @ features`, or `plan.T @ features`, differentiable in the dual variables and parameters."""
         return self.kernel.times(features, transposed, parameters[:-6], self.logs(point, parameters), parameters[-4])
 
     def objective(self, point: Tensor, *parameters: Tensor) -> Tensor:
@@ -152,7 +155,7 @@ class Dual:
     def solve(self, gradient: Tensor, point: Tensor, *parameters: Tensor) -> Tensor:
         """Returns the x for which `-H x = gradient`, where H is the dual's Hessian at the solution.
 
-        The extension solves the system as Sinkhorn's linearised fixed point. Warns if that does not converge.
+        The Rust solver solves the system as Sinkhorn's linearised fixed point. Warns if that does not converge.
         """
         *sums, (in_price,) = detached(gradient.split([*self.lengths, 1]))
         loads = [side * reciprocal(marginal) for side, marginal in zip(sums, self.report["marginals"], strict=True)]

@@ -17,7 +17,11 @@ from torch import Tensor
 
 
 class StationaryProblem(Protocol):
-    """An objective of a variable `point` and of `parameters`, with a solver for linear systems in its Hessian."""
+    """The interface that implicit differentiation needs: an objective, and a linear solver for its Hessian.
+
+    `point` is the vector of unknowns in which the objective is stationary, and `parameters` are the inputs with respect
+    to which that stationary point is differentiated.
+    """
 
     def objective(self, point: Tensor, *parameters: Tensor) -> Tensor: ...
 
@@ -169,7 +173,7 @@ def stationary_point(problem: StationaryProblem, found: Tensor, parameters: Sequ
 
 
 def stationary_value(problem: StationaryProblem, value: float, point: Tensor, parameters: Sequence[Tensor]) -> Tensor:
-    """Returns the objective's known `value` as a differentiable function of `parameters`.
+    """Returns the objective's known `value` at its stationary point, as a differentiable function of `parameters`.
 
     `point` must be the result of `stationary_point`, through which the higher derivatives flow.
     """

@@ -20,17 +20,20 @@ from .blocks import by_rows
 from .costs import BILINEAR, as_squared_distance, costs_between, row_width
 from .implicit import saved_tensors
 
-# The largest dimension D for which `OfCloudsOnDevice` is used. A second derivative multiplies the plan by about D^2
-# features, so in higher dimensions it is faster to form blocks of costs on the CPU.
+# The largest point dimension D at which a plan's derivatives are computed on the solver's device, as products of the
+# plan with polynomials in the coordinates. A second derivative multiplies the plan by about D^2 features, so in higher
+# dimensions it is faster to form blocks of costs on the CPU.
 MAX_POLYNOMIAL_DIMENSIONS = 48
-# The approximate number of feature columns that the plan is multiplied by in one pass, which bounds the memory used.
+# When a derivative is expanded into products of the plan with polynomial features, the approximate number of feature
+# columns in one pass, which bounds the memory used.
 FEATURES_PER_PASS = 64
-# Costs from this value up are treated as infinite, because derivatives of `cost / reg` in reg would overflow.
+# In a differentiable plan, costs from this value up forbid their pair as inf does, because derivatives of `cost / reg`
+# in reg would overflow.
 HUGE_COST = 1e150
 
 
 class PlanProducts(Protocol):
-    """An implementation of differentiable products with an entropic plan."""
+    """The interface for multiplying an entropic plan by features, differentiably in its costs, scalings and reg."""
 
     def times(
         self, features: Tensor, transposed: bool, geometry: Sequence[Tensor], logs: Sequence[Tensor], reg: Tensor
@@ -49,7 +52,7 @@ def gibbs_plan(costs: Tensor, logs: Sequence[Tensor], reg: Tensor) -> Tensor:
 
 
 class OfMatrix:
-    """Products with the plan of a cost matrix, which form the dense plan in PyTorch."""
+    """Differentiable `plan @ features` for a problem on a cost matrix, by forming the dense plan in PyTorch."""
 
     def times(
         self, features: Tensor, transposed: bool, geometry: Sequence[Tensor], logs: Sequence[Tensor], reg: Tensor
@@ -59,7 +62,7 @@ class OfMatrix:
 
 
 class OfCloudsInBlocks:
-    """Products with the plan between two clouds under any metric, computed on the CPU one block of rows at a time."""
+    """Differentiable `plan @ features` between two clouds under any metric, on the CPU one block of rows at a time."""
 
     def __init__(self, metric: str) -> None:
         self.metric = metric
@@ -76,7 +79,7 @@ class OfCloudsInBlocks:
 
 
 class OfCloudsOnDevice:
-    """Products with the plan between two clouds under a `BILINEAR` metric, computed on the solver's device.
+    """Differentiable `plan @ features` between two clouds under "sqeuclidean" or "cosine", on the solver's device.
 
     The log of such a plan is bilinear in the points. So every derivative is a product of the solver's own plan with
     features that are polynomials in the coordinates.
@@ -96,7 +99,7 @@ class OfCloudsOnDevice:
 
 
 def between_clouds(solved: _native.Solved, metric: str, dimension: int) -> PlanProducts:
-    """Returns the implementation of plan products that suits two clouds with this `metric` and `dimension`."""
+    """Chooses where differentiable `plan @ features` runs for two clouds: the solver's device, or CPU row blocks."""
     return (
         OfCloudsOnDevice(solved, metric)
         if metric in BILINEAR and dimension <= MAX_POLYNOMIAL_DIMENSIONS
@@ -105,7 +108,7 @@ def between_clouds(solved: _native.Solved, metric: str, dimension: int) -> PlanP
 
 
 def _swapped(pairs: Sequence[Tensor]) -> list[Tensor]:
-    """Swaps each (rows, columns) pair of tensors in the flat list `pairs`, which gives those of the transposed plan."""
+    """Reorders `[row_0, column_0, row_1, column_1, ...]` to put each column tensor first, for the transposed plan."""
     return [pairs[at ^ 1] for at in range(len(pairs))]
 
 
@@ -152,8 +155,9 @@ class _WeightedProduct(torch.autograd.Function):
         in_features = product(True, grad_output, pairs) if needs_features or needs[1] else None
         in_pairs = [(grad_output * output).sum(1), None if in_features is None else (features * in_features).sum(1)]
         for at in range(2, len(pairs)):
-            # Differentiating in a factor's U or V removes that factor, and differentiating in P or Q (`at` < 4) keeps
-            # all factors. Both add the new factor <grad_output_i, features_j>.
+            # The gradient in U or V drops the factor <U_i, V_j> that weights the plan. The gradient in P or Q
+            # (`at` < 4), from the term <P_i, Q_j> of the log plan, keeps all factors. Both add the new factor
+            # <grad_output_i, features_j>.
             kept = pairs if at < 4 else pairs[: at & ~1] + pairs[(at | 1) + 1 :]
             in_pairs.append(product(at % 2 == 1, pairs[at ^ 1], [*kept, grad_output, features]) if needs[at] else None)
         return None, None, in_features, *in_pairs

@@ -38,7 +38,7 @@ class Conjugate:
 
     @staticmethod
     def of(penalty: Penalty) -> "Conjugate":
-        """Parses a penalty from the extension's form: text such as "kl:0.5", and any strengths per point."""
+        """Parses a marginal penalty given as text, such as "kl:0.5", and an optional rho for each point."""
         name, *texts = penalty[0].split(":")
         numbers = {"balanced": [1.0, 1.0], "free": [0.0, math.inf]}.get(name, [float(text) for text in texts])
         if name in ("balanced", "free", "range"):
@@ -60,7 +60,8 @@ class Conjugate:
     def term(self, potential: Tensor, rho: Tensor) -> Tensor:
         """Returns `-phi*(-potential)` for each point: its term in the dual objective, per unit of weight.
 
-        Under TV and a range the term is piecewise linear, and `potential` must already have gone through `at_kinks`.
+        Under TV and a range the term is piecewise linear, and any potential at a kink must already be pinned by
+        `at_kinks`.
         """
         if self.kind == "kl":
             return -rho * (-potential / rho).expm1()
@@ -69,5 +70,6 @@ class Conjugate:
             log_base = ((1 - power) * potential / rho).clamp(min=np.nextafter(-1, 0)).log1p()
             return rho * log_base if power == 0 else -rho / power * (power / (power - 1) * log_base).expm1()
         low, high = self.shape or (1.0, 1.0)
-        # If `high` is inf, no potential is negative. `low` then replaces it, to keep inf out of the unused branch.
+        # If the range's upper bound `high` is inf, no potential is negative. `low` then replaces it, to keep inf out of
+        # the unused branch.
         return torch.where(potential < 0, potential * (high if high < math.inf else low), potential * low)

@@ -3,7 +3,7 @@
 //! A run first writes its files into a hidden staging folder inside `--out`. Only when all are complete do
 //! they replace the files that the earlier run's report lists. Other files are left alone: before solving,
 //! [`Folder::create`] refuses a run whose expected files would overwrite an input or a file that no earlier
-//! run wrote.
+//! run wrote. Where that cannot be known in advance, the file is kept under another name.
 
 use std::fs;
 use std::io::{self, BufWriter, Write};
@@ -142,7 +142,7 @@ impl StagedRun {
         let is_not_input =
             |name: &String| check_not_input(&self.folder.join(name), Some(Purpose::Checkpoint)).is_ok();
         let mut leaving = vec![REPORT.to_owned()];
-        leaving.extend(earlier_files(&self.folder)?.into_iter().filter(is_not_input).chain(names.clone()));
+        leaving.extend(earlier_files(&self.folder)?.into_iter().filter(is_not_input));
         names.push(REPORT.into());
 
         let _signals_wait = staging();
@@ -152,14 +152,14 @@ impl StagedRun {
         if is_restored {
             drop(fs::remove_dir(self.hidden.join("earlier")));
         }
-        let mut free = (1..).map(|number| self.folder.join(format!("new-{number}")));
-        let kept = free.find(|path| path.symlink_metadata().is_err()).unwrap_or_default();
+        let kept = self.first_free_path("new");
         fs::rename(&self.hidden, &kept)?;
         Err(error.context(format!("the results are in {}", kept.display())))
     }
 
-    /// Moves the files named in `leaving` from the results folder to a backup folder, then the staged files
-    /// named in `coming` into the results folder. Appends each (from, to) to `moves`, for rolling back.
+    /// Moves the earlier run's files, named in `leaving`, from the results folder to a backup folder, then the
+    /// staged files named in `coming` into the results folder. Any other file in their way may be the user's, so
+    /// it is renamed to `NAME.old-N`. Appends each (from, to) to `moves`, for rolling back.
     fn exchange(
         &self,
         leaving: &[String],
@@ -168,19 +168,33 @@ impl StagedRun {
     ) -> Result<()> {
         let earlier = self.hidden.join("earlier");
         fs::create_dir(&earlier)?;
-        let mut rename = |from: &Path, to: &Path, name: &str| -> Result<()> {
-            let (from, to) = (from.join(name), to.join(name));
+        let mut rename = |from: &Path, to: PathBuf, name: &str| -> Result<()> {
+            let from = from.join(name);
             with_retries(|| fs::rename(&from, &to))
                 .with_context(|| format!("cannot replace {}", self.folder.join(name).display()))?;
             moves.push((from, to));
             Ok(())
         };
-        for name in leaving {
-            if self.folder.join(name).symlink_metadata().is_ok_and(|found| !found.is_dir()) {
-                rename(&self.folder, &earlier, name)?;
-            }
+        let is_file =
+            |name: &&String| self.folder.join(name).symlink_metadata().is_ok_and(|found| !found.is_dir());
+        for name in leaving.iter().filter(is_file) {
+            rename(&self.folder, earlier.join(name), name)?;
         }
-        coming.iter().try_for_each(|name| rename(&self.hidden, &self.folder, name))
+        for name in coming.iter().filter(is_file) {
+            let kept = self.first_free_path(&format!("{name}.old"));
+            rename(&self.folder, kept.clone(), name)?;
+            warn(&format!(
+                "note: {name} is not known to be of an earlier run, so it is kept as {}",
+                kept.display()
+            ));
+        }
+        coming.iter().try_for_each(|name| rename(&self.hidden, self.folder.join(name), name))
+    }
+
+    /// Returns the first of `prefix-1`, `prefix-2`, … that does not exist in the results folder.
+    fn first_free_path(&self, prefix: &str) -> PathBuf {
+        let mut paths = (1..).map(|number| self.folder.join(format!("{prefix}-{number}")));
+        paths.find(|path| path.symlink_metadata().is_err()).unwrap_or_default()
     }
 }
 

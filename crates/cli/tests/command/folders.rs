@@ -131,4 +131,15 @@ fn a_file_of_the_users_own_is_not_replaced() {
     dir.write("own/points.npy", "mine");
     dir.assert_bad_input("barycenter x.csv y.csv --out own", &["points.npy", "not of an earlier run"]);
     assert_eq!(std::fs::read(dir.path("own/points.npy")).unwrap(), b"mine");
+
+    // With both of a barycenter's files, the folder may also be an earlier release's result, so the run goes ahead.
+    dir.write("own/weights.npy", "mine too");
+    dir.json("barycenter x.csv y.csv --backend cpu --out own", 0);
+    let found = contents(&dir, "own");
+    assert_eq!(
+        (&found["points.npy.old-1"][..], &found["weights.npy.old-1"][..]),
+        (&b"mine"[..], &b"mine too"[..])
+    );
+    dir.json("barycenter x.csv y.csv --backend cpu --out own", 0);
+    assert!(contents(&dir, "own").keys().eq(found.keys()));
 }

@@ -50,8 +50,8 @@ def solve(
             pair, and so does a big-M cost: a constant far larger than all other costs.
         a, b: The weights of the rows and of the columns. They are not normalised. The default is 1/n each.
         reg: The strength of the entropic regularisation (epsilon), in cost units. None selects 1% of what a good plan
-            saves over the product plan, which is about 1% of the mean cost within a cloud. At 0 the solve is exact and
-            the plan sparse.
+            saves over the product plan: the mean gap between a row's median cost and its least, or for points the mean
+            cost within a cloud. At 0 the solve is exact and the plan sparse.
         reg_type: "KL" as above, or "entropy" for sum(plan (log plan - 1)), the entropy against the counting measure. In
             a balanced problem "entropy" changes only a constant in the value, which then contains sum(plan log plan),
             as in POT.

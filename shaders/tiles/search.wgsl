@@ -19,8 +19,8 @@ struct Params {
     first_parent: u32,
     // The number of cells in the level of the rows' k-d tree whose tile lists are being built.
     children: u32,
-    // The offset in `lists`, in words, of the spans of the parent cells in the k-d tree. A span gives the
-    // position and size of a cell's list of column tiles.
+    // The offset in `lists`, in words, of the spans of the parent cells in the k-d tree. A span is three
+    // words: the offset, entry count and tile count of a cell's list of column tiles that may hold mass.
     parent_spans: u32,
     // The distance, in words, between the descriptors of consecutive parent cells' tile lists. It is 0 at the
     // top level of the k-d tree, where all parents share the list of every column tile.

@@ -10,8 +10,9 @@
 //! δ∇x_i = Σ_j (δπ_ij ∇ₓC_ij + π_ij δ∇ₓC_ij)
 //! ```
 //!
-//! Under the squared distance every term is a polynomial in `x_i` and `y_j`, so a device can compute the sums
-//! as plan-weighted means of features of `y_j`. Otherwise the host sums over the pairs that hold mass.
+//! Under the squared distance every term is a polynomial in `x_i` and `y_j`, so in up to 48 dimensions a
+//! device computes the sums as plan-weighted means of features of `y_j`. In more, or under another cost, the
+//! host sums over the pairs that hold mass.
 
 use super::gradient::{Gradient, for_each_share};
 use super::response::{Linearised, Response};

@@ -55,8 +55,8 @@ impl Shape {
         self.lens[0].saturating_mul(self.lens[1])
     }
 
-    /// Returns the estimated work of visiting one pair, in multiply-adds: one exponential, plus one for each
-    /// coordinate.
+    /// Returns the estimated work of visiting one pair, in multiply-adds: `EXP_WORK` for the exponential,
+    /// plus 1 for each coordinate.
     pub fn pair_work(&self) -> usize {
         EXP_WORK + self.dimension.unwrap_or(0)
     }

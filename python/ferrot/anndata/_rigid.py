@@ -76,6 +76,7 @@ def fit_motion(
 ) -> RigidFit:
     """Rigidly refines a tissue slice's roughly aligned spots `moving` against `fixed`, and finds the slices' overlap.
 
+    Returns the spots' new positions, the quality of the fit and that overlap.
     `features_on` takes a mask of each slice's spots, and returns the features standardised on those spots.
     """
     for done in range(MAX_ROUNDS):

@@ -160,8 +160,8 @@ impl TileTree {
         let (row_tiles, per_dispatch) =
             (self.levels[0].cells, (tuning.dispatch_work / (pair_work * TILE_PAIRS)).max(1));
         let all = row_tiles * self.column_tiles;
-        // Expect at least a small fraction of one dispatch. Below that the size makes no difference to the
-        // plan.
+        // Expect at least a small fraction of the tiles that one dispatch can visit, so that short tile lists
+        // can vary without forcing new dispatches.
         let expected = tiles
             .unwrap_or(2 * per_dispatch / MAX_LIST_GROWTH)
             .max(per_dispatch / (4 * MAX_LIST_GROWTH))

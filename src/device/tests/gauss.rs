@@ -69,8 +69,8 @@ fn expanded_operators_stay_within_their_tolerance(devices: &[Device]) {
                 assert_all_close(&found[1], &expected[1], tolerance, &format!("mean cost, {what}"));
                 assert_all_close(&found[2], &expected[2], tolerance, &format!("average, {what}"));
 
-                // An inexact softmin, on the transform's coarse lattice, has no error bound but must track a
-                // smooth change of the bias, which here moves the softmin by up to 0.3 ε.
+                // A softmin on the fast Gauss transform's coarse lattice has no error bound, but must track a
+                // smooth change of the columns' bias: here a slope of 0.3 ε per unit length.
                 let sloped_bias: Vec<f64> =
                     (0..bias.len()).map(|j| bias[j] + 0.3 * epsilon * columns[(j, 0)]).collect();
                 let change = |operators: &dyn Operators| -> Vec<f64> {

@@ -53,8 +53,9 @@ const COLD_ANNEALING_DIVISOR: f64 = 10.0;
 /// In Gromov-Wasserstein, an inner Sinkhorn solve that follows a large change of the plan anneals ε from the
 /// typical linearised cost divided by this. It has a warm start, so it begins lower than a cold solve does.
 const WARM_ANNEALING_DIVISOR: f64 = 100.0;
-/// Gromov-Wasserstein uses momentum only while an outer step without it would change the plan by less than
-/// this in L¹. The plan has then settled into a basin, and momentum will not throw it into another.
+/// Gromov-Wasserstein uses momentum only while an outer step without it would change the plan, scaled to a
+/// mass of 1, by less than this in L¹. The plan has then settled into a basin, and momentum will not throw it
+/// into another.
 const SETTLED_CHANGE: f64 = 0.1;
 /// Gromov-Wasserstein stops using momentum once a full outer step without it would change the plan in L¹ by
 /// less than this fraction of the tolerance. The fraction is under 1 so that the next step, which has no

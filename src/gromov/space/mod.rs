@@ -309,7 +309,8 @@ impl Space {
 
     fn new(distances: Distances, weights: impl IntoIterator<Item: Real>, len: usize) -> Result<Self> {
         let space = Self { distances, weights: checked_weights("weights", weights, len)? };
-        // The objective contains products of four weights, which must not overflow or underflow f64.
+        // The objective scales as mass⁴. Limiting the mass to 10^±60 keeps that within f64, with room for the
+        // distances.
         match space.mass() {
             1e-60..=1e60 => Ok(space),
             mass => Err(invalid(

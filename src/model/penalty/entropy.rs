@@ -560,7 +560,7 @@ impl Entropy {
     }
 
     /// Returns the aprox shader's two parameters that are the same at every point: the logs of a range's
-    /// bounds, or `1/(1 − s)` and 0 for a power entropy. Other kinds give zeros.
+    /// bounds, or `1/(1 − s)` and 0 for a power entropy of exponent s. Other kinds give zeros.
     pub fn shader_constants(self) -> [f64; 2] {
         match self.kind {
             Range { low, high } => [low, high].map(|bound| bound.ln().clamp(-1e15, 1e15)),

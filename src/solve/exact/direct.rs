@@ -87,8 +87,8 @@ pub fn solve_small(costs: &[f64], [a, b]: [&[f64]; 2]) -> Option<Vertex> {
     DenseTransport::new([a, &b]).solve(costs)
 }
 
-/// Solves balanced transport exactly on the whole cost matrix, computing it first for clouds, and records the
-/// work. Returns `None` if the plan cannot be certified.
+/// Solves balanced transport exactly on the whole cost matrix, computing it first for clouds, and adds the
+/// pairs read to the work report. Returns `None` if the plan cannot be proved optimal.
 fn solve_dense(device: &Device, geometry: &Geometry, weights: [&[f64]; 2]) -> Option<Vertex> {
     let meter = device.meter();
     let preparing = meter.phase(Phase::Prepare);

@@ -49,8 +49,8 @@ impl Staircases {
         self.steps.push((f64::NEG_INFINITY, [corner; 2]));
     }
 
-    /// Returns the index of the step (linear piece of the penalty) that begins at the marginal which `point`
-    /// had when its staircase was built.
+    /// Returns the index, among all points' steps (linear pieces of their penalties), of the step that begins
+    /// at the marginal which `point` had when its steps were added.
     pub fn start(&self, point: u32) -> u32 {
         self.starts[point as usize]
     }

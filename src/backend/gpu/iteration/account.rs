@@ -12,8 +12,8 @@ use crate::strategy::Path;
 /// report.
 pub(super) struct IterationAccount {
     meter: Meter,
-    /// The line of the work report under which the GPU's iterations are counted, other than the inexact ones
-    /// on sampled pairs.
+    /// The line of the call's work report that counts full GPU iterations. Inexact ones, on a sample of the
+    /// pairs, have their own line.
     step: WorkStep,
     /// The sides whose points are the rows of a pass in each iteration.
     sides: &'static [Side],

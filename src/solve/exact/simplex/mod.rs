@@ -169,8 +169,8 @@ impl Simplex {
         }
     }
 
-    /// Returns a step (linear piece of a point's penalty) as a basis edge whose whole capacity is available
-    /// away from the root.
+    /// Returns a step (linear piece of a point's penalty) as a basis edge between the point and the root,
+    /// with its whole width in `capacity_down` and none in `capacity_up`. The caller orients it.
     fn step_edge(&self, step: u32) -> TreeEdge {
         let [begin, end] = self.stairs.corners(step);
         TreeEdge { cost: self.stairs.potential(step), capacity_down: end - begin, capacity_up: 0.0 }

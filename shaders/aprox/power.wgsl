@@ -27,8 +27,9 @@ fn entropy_own(origin_over_rho_t: vec4f, slope: vec4f, constants: vec2f, shift: 
     return Entropy_own(origin_over_rho_t + shift * slope, slope, constants.x);
 }
 
-// Returns y after one step of Newton's method on κ(e^y − 1) + y = c, the equation that a power entropy's
-// aprox solves. The step is clamped to ±1.
+// Returns y after one Newton step, clamped to ±1, on κ(e^y − 1) + y = c. Here κ = ρ/ε and c = softmin/(εt),
+// with t = 1/(1 − s) for the power entropy's exponent s. The root is y = log(1 + f/(ρt)) at the updated
+// potential f.
 fn newton_step_own(y: vec4f, kappa: vec4f, c: vec4f) -> vec4f {
     let growth = exp_m1(y);
     return y - clamp((kappa * growth + y - c) / (kappa * (growth + 1.0) + 1.0), vec4f(-1.0), vec4f(1.0));

@@ -107,7 +107,8 @@ struct ChannelGroupSums<'a> {
 /// Everything needed to run one GPU pass that the host requests singly, outside an iteration loop on the GPU.
 pub(super) struct PassRunner<'a> {
     pub geometry: &'a GpuGeometry,
-    /// Whether the pass reads a cached cost matrix instead of computing its costs from the points.
+    /// Whether `geometry` is the cost matrix that `CostStore` cached from the points, rather than the
+    /// uploaded geometry (which may itself be a matrix).
     pub reads_stored_costs: bool,
     /// The k-d tree of the rows, if the GPU searches for this pass's tiles.
     pub tree: Option<&'a TileTree>,

@@ -208,7 +208,8 @@ impl<'a> InitialPlan<'a> {
         }
     }
 
-    /// Returns the matrix product of the plan and `features`, which has one row per point of b.
+    /// Returns the initial plan, scaled to a mass of 1, times `features`, which must have one row per point
+    /// of b. Fails only if applying an underlying coarse or subset plan fails.
     pub fn apply(&self, features: &Matrix) -> Result<Matrix> {
         let ([p, q], width) = (&self.marginals, features.ncols());
         let mean = |weights: &[f64], k: usize| {

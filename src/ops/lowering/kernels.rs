@@ -56,8 +56,9 @@ pub(crate) enum Form {
     BlockDiagonal,
 }
 
-/// A pass as the kernels see it, in kernel units. A pair has the score `bias_j − K_ij` and the weight
-/// `2^(inverse_temperature · score)`.
+/// A pass as the compute kernels see it. K is the cost less per-point offsets, divided by `Units::unit`. A
+/// pair has the score `bias_j − K_ij` and the weight `2^(inverse_temperature · score)`, where
+/// `inverse_temperature` is log₂e · unit / ε.
 #[derive(Clone, Copy)]
 pub(crate) struct KernelPass<'a> {
     pub side: Side,

@@ -25,8 +25,9 @@ const RHO_OVER_EPSILON: f64 = 4.0;
 /// It keeps the forecast finite.
 const MIN_PROGRESS: f64 = 0.01;
 
-/// Returns the ε above which most pairs carry mass, so that the kernel is dense and a solve takes a handful
-/// of iterations. It is `(mean cost − minimum cost) / SPREAD_OVER_EPSILON`, on a sample of the pairs.
+/// Returns the ε above which the plan is blurred enough for a cold start to converge in a few iterations:
+/// `(mean cost − minimum cost) / SPREAD_OVER_EPSILON`, on a sample of pairs without forbidden or outlying
+/// costs.
 pub(crate) fn blurring_epsilon(problem: &Problem) -> f64 {
     let costs = problem.sample_costs(SPREAD_SAMPLE);
     let least = costs.iter().map(|pair| pair.0).fold(f64::INFINITY, f64::min);

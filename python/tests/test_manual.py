@@ -129,11 +129,12 @@ def test_an_outdated_output_is_noticed(printed):
         assert_same_output(printed, "converged 0.250 20")
 
 
-@pytest.mark.parametrize("package", ["ferrot", "ferrot.torch", "ferrot.anndata"])
+@pytest.mark.parametrize("package", ["ferrot", "ferrot.torch", "ferrot.anndata", "ferrot.pot"])
 def test_each_public_function_has_an_example_that_passes(package, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     module, runner = importlib.import_module(package), doctest.DocTestRunner()
-    for name in module.__all__:
+    # The other names of `ferrot.pot` are POT's, whose own examples apply.
+    for name in ["calls"] if package == "ferrot.pot" else module.__all__:
         item = getattr(module, name)
         examples = doctest.DocTestParser().get_doctest(item.__doc__, {}, name, None, 0)
         assert examples.examples or inspect.isclass(item), f"{name} has no example"

@@ -1,6 +1,6 @@
 //! Regular grids: the supports of images and volumes.
 
-use crate::error::{Result, check_len, check_positive, invalid};
+use crate::error::{Result, check_positive, invalid};
 use crate::numeric::Matrix;
 
 /// The most cells that a grid may have. A measure stores the cells' coordinates in f64, which at this limit
@@ -62,16 +62,13 @@ impl Grid {
     /// # Ok::<(), ferrot::Error>(())
     /// ```
     pub fn with_spacing(self, spacing: &[f64]) -> Result<Self> {
-        check_len("spacing", spacing.len(), self.shape.len()).map_err(|_| {
-            invalid(
+        let (given, axes) = (spacing.len(), self.shape.len());
+        if given != axes {
+            return Err(invalid(
                 "spacing",
-                format!(
-                    "has {} numbers for {} axes; give one for each axis",
-                    spacing.len(),
-                    self.shape.len()
-                ),
-            )
-        })?;
+                format!("has {given} numbers for {axes} axes; give one for each axis"),
+            ));
+        }
         spacing.iter().try_for_each(|&step| check_positive("spacing", step))?;
         Ok(Self { spacing: spacing.to_vec(), ..self })
     }

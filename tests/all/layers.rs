@@ -3,10 +3,11 @@
 //! through. Test modules may import anything.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
-use std::path::Path;
+use std::path::PathBuf;
 
 use syn::visit::{self, Visit};
+
+use crate::source::rust_files;
 
 /// The library's layers, lowest first. A module may import only from earlier layers, and the modules listed
 /// together in one layer may not import each other.
@@ -180,26 +181,19 @@ fn layer(module: &[String]) -> (usize, &'static str) {
     holding.max_by_key(|(_, name)| name.len()).unwrap_or_else(|| panic!("{module:?} is in no layer"))
 }
 
-/// Returns the path and source text of every module under `folder`, except test modules. `module` is the
-/// folder's own module path.
-fn sources(folder: &Path, module: &[String]) -> Vec<(ItemPath, String)> {
-    let of_entry = |entry: std::io::Result<fs::DirEntry>| {
-        let path = entry.unwrap().path();
-        let name = path.file_stem().unwrap().to_str().unwrap();
-        let child = [module, &[name.to_owned()]].concat();
-        match name {
-            _ if name.ends_with("tests") => Vec::new(),
-            _ if path.is_dir() => sources(&path, &child),
-            _ if path.extension().is_none_or(|extension| extension != "rs") => Vec::new(),
-            "mod" | "lib" | "main" => vec![(module.to_vec(), fs::read_to_string(&path).unwrap())],
-            _ => vec![(child, fs::read_to_string(&path).unwrap())],
-        }
+/// Returns the module path and the text of each file of the crate whose source is in `folder`, except its tests.
+fn sources(folder: &str) -> Vec<(ItemPath, String)> {
+    let as_module = |(path, text): (PathBuf, String)| {
+        let mut module: ItemPath =
+            path.with_extension("").iter().map(|name| name.to_str().unwrap().into()).collect();
+        module.pop_if(|name| matches!(name.as_str(), "mod" | "lib" | "main"));
+        (!module.iter().any(|name| name.ends_with("tests"))).then_some((module, text))
     };
-    fs::read_dir(folder).unwrap().flat_map(of_entry).collect()
+    rust_files(folder).into_iter().filter_map(as_module).collect()
 }
 
 fn imports_under(folder: &str) -> Imports {
-    Imports::new(sources(&Path::new(env!("CARGO_MANIFEST_DIR")).join(folder), &[]))
+    Imports::new(sources(folder))
 }
 
 #[test]
@@ -217,7 +211,7 @@ fn no_files_import_each_other() {
 #[test]
 fn each_way_to_break_the_layers_is_found() {
     let with = |module: &str, line: &str| {
-        let mut files = sources(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src"), &[]);
+        let mut files = sources("src");
         files.iter_mut().find(|file| file.0.join("::") == module).unwrap().1.push_str(line);
         Imports::new(files)
     };

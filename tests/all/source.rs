@@ -9,16 +9,18 @@ use syn::{Attribute, Expr, Item, Lit, Meta};
 
 const CRATES: [&str; 4] = ["src", "crates/io/src", "crates/cli/src", "python/src"];
 
-/// Returns the path and the text of every file under `folder`, which is relative to the repository's root.
-fn files(folder: &Path) -> Vec<(PathBuf, String)> {
-    let of_entry = |entry: std::io::Result<fs::DirEntry>| match entry.unwrap().path() {
-        path if path.is_dir() => files(&path),
-        path if path.extension().is_some_and(|extension| extension == "rs") => {
-            vec![(path.clone(), fs::read_to_string(path).unwrap())]
+/// Returns every Rust file under the repository's `folder`, as its path within that folder and its text.
+pub fn rust_files(folder: &str) -> Vec<(PathBuf, String)> {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join(folder);
+    let (mut files, mut unread) = (Vec::new(), vec![root.clone()]);
+    while let Some(path) = unread.pop() {
+        if path.is_dir() {
+            unread.extend(fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path()));
+        } else if path.extension().is_some_and(|extension| extension == "rs") {
+            files.push((path.strip_prefix(&root).unwrap().into(), fs::read_to_string(&path).unwrap()));
         }
-        _ => Vec::new(),
-    };
-    fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(folder)).unwrap().flat_map(of_entry).collect()
+    }
+    files
 }
 
 /// Returns the doc comments of every top-level type and trait in `folders`, by name.
@@ -31,7 +33,7 @@ fn types(folders: &[&str]) -> BTreeMap<String, Vec<String>> {
         _ => None,
     };
     let mut types = BTreeMap::<String, Vec<String>>::new();
-    for (_, text) in folders.iter().flat_map(|folder| files(Path::new(folder))) {
+    for (_, text) in folders.iter().copied().flat_map(rust_files) {
         for item in syn::parse_file(&text).unwrap().items {
             let (name, attributes) = match item {
                 Item::Struct(item) => (item.ident, item.attrs),
@@ -56,7 +58,7 @@ fn no_two_types_share_a_name() {
 #[test]
 fn no_doc_comment_opens_by_pointing_at_its_neighbour() {
     let mut faults = Vec::new();
-    for (path, text) in CRATES.iter().flat_map(|folder| files(Path::new(folder))) {
+    for (path, text) in CRATES.into_iter().flat_map(rust_files) {
         let lines: Vec<&str> = text.lines().map(str::trim_start).collect();
         for pair in lines.windows(2).filter(|pair| !pair[0].starts_with("///")) {
             let opens_with = |words: &&str| pair[1].starts_with(&format!("/// {words}"));
